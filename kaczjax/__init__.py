@@ -1,0 +1,10 @@
+"""Matrix-free root finding on JAX, with the nonlinear Kaczmarz methods of Ding, Wang and Zou."""
+
+from . import problems
+from ._run import Run
+from ._solution import ConvergenceWarning, History, Solution, SolveError, Status
+from ._solve import solve, start
+from .methods._auto import Auto
+from .methods._averaged import ABNK, ABNK2, ABNKAm, ABNKm
+from .methods._projected import MRBNK, RBCNK
+from .methods._rows import MRNK, NGRK, NK, NRK, NURK, NGRKm

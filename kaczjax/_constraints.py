@@ -1,0 +1,108 @@
+"""The set in which x must stay: a box, or the range of the user's projection."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ._layout import Layout, PyTree, take_arrays
+from ._tracing import Traced, is_traced, trace
+from ._vector import Operator, Vector, ratio
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Box:
+    lower: Vector
+    upper: Vector
+
+    def project(self, x: Vector) -> Vector:
+        def clip(value: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+            # Unlike jnp.clip, this differentiates a value on a bound as that bound.
+            return jnp.where(value <= lower, lower, jnp.where(value >= upper, upper, value))
+
+        return x.map(clip, self.lower, self.upper)
+
+    def free_directions(self, x: Vector, gradient: Vector) -> Operator:
+        """The projector that freezes the entries that descent would push through a bound."""
+        free = x.map(
+            lambda value, slope, lower, upper: (
+                ~((value <= lower) & (slope > 0)) & ~((value >= upper) & (slope < 0))
+            ),
+            gradient,
+            self.lower,
+            self.upper,
+        )
+        return lambda v: v.masked(free)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Projection:
+    function: Traced
+    layout: Layout = field(metadata={"static": True})
+
+    def project(self, x: Vector) -> Vector:
+        return self.layout.pack(self.function(*self.layout.unpack(x)))
+
+    def free_directions(self, x: Vector, gradient: Vector) -> Operator:
+        """The projection's derivative a hair downhill, which maps onto the face that is active."""
+        hair = jnp.finfo(x.dtype).eps ** 0.5 * jnp.where((size := x.norm()) > 0, size, 1)
+        try:
+            return jax.linearize(self.project, x - ratio(hair, gradient.norm()) * gradient)[1]
+        except (TypeError, ValueError, NotImplementedError):  # steps are still projected
+            return lambda v: v
+
+
+Constraint = Box | Projection
+
+
+def read_constraint(
+    bounds: Any, project: Callable[[PyTree], PyTree] | None, layout: Layout, start: list
+) -> Constraint | None:
+    if bounds is not None and project is not None:
+        raise ValueError(
+            "Pass bounds or project, not both: one after the other need not land in both sets. "
+            "Make the bounds part of the projection."
+        )
+    if bounds is not None:
+        return _read_box(bounds, layout)
+    if project is None:
+        return None
+    if not callable(project):
+        raise TypeError(f"project must be a function, not {type(project).__name__}.")
+
+    def flat(*arrays: jax.Array) -> list[jax.Array]:
+        projected, _ = take_arrays(project(layout.skeleton.fill(arrays)))
+        if tuple(map(jnp.shape, projected)) != layout.shapes:
+            raise ValueError("project must return a pytree with the shapes of x0.")
+        return projected
+
+    return Projection(trace(flat, "project", start), layout)
+
+
+def _read_box(bounds: Any, layout: Layout) -> Box:
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError("bounds must be a pair (lower, upper); None leaves a side open.")
+    if layout.is_complex:
+        raise ValueError("bounds need real unknowns. For complex ones, pass project.")
+
+    def side(values: PyTree, open_side: float, name: str) -> Vector:
+        closed = jax.tree.map(
+            lambda value: open_side if value is None else value, values, is_leaf=lambda v: v is None
+        )
+        return layout.spread(closed, f"The {name} bound")
+
+    box = Box(side(bounds[0], -jnp.inf, "lower"), side(bounds[1], jnp.inf, "upper"))
+    crossed = is_empty(box)
+    if not is_traced(crossed) and crossed:
+        raise ValueError("The bounds are crossed or NaN: a lower bound exceeds its upper bound.")
+    return box
+
+
+def is_empty(box: Box) -> jax.Array:
+    return box.lower.map(lambda lower, upper: ~(lower <= upper), box.upper).any()

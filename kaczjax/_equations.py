@@ -1,0 +1,211 @@
+"""The user's F, checked and turned into a map between real vectors."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._layout import Layout, PyTree, Skeleton, is_numeric, stack_number_lists, take_arrays
+from ._linearization import OBSTACLES, Linearization
+from ._snapshot import snapshot
+from ._tracing import Program, Traced, is_traced, trace
+from ._vector import Vector
+
+
+class Signature(NamedTuple):
+    x: Layout
+    f: Layout
+    aux: Skeleton
+    eps: float  # of the coarsest dtype in x or the residual
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Equations:
+    """F with its arguments bound. The leaves are everything that the root can depend on."""
+
+    function: Traced
+    signature: Signature = field(metadata={"static": True})
+
+    def evaluate(self, x: Vector) -> tuple[list[Array], list[Array]]:
+        """The arrays of the residual and of aux, as F returned them."""
+        outputs = self.function(*self.signature.x.unpack(x))
+        count = len(self.signature.f.shapes)
+        return outputs[:count], outputs[count:]
+
+    def __call__(self, x: Vector) -> Vector:
+        return self.signature.f.pack(self.evaluate(x)[0])
+
+    def has_vjp(self) -> bool:
+        program = self.function.program
+        return not program.primitives & OBSTACLES or _has_vjp(program, self.signature)
+
+
+@functools.lru_cache(maxsize=256)
+def _has_vjp(program: Program, signature: Signature) -> bool:
+    answer: list[bool] = []
+
+    def ask(*values: Array) -> None:
+        count = len(values) - len(signature.x.shapes)
+        equations = Equations(Traced(program, values[:count]), signature)
+        x = signature.x.pack(values[count:])
+        answer.append(Linearization(equations, x, program.primitives).has_vjp)
+
+    jax.eval_shape(ask, *program.jaxpr.in_avals)
+    return answer[0]
+
+
+class _Remembered(NamedTuple):
+    circumstances: Any
+    equations: Equations  # without the arrays of args
+
+
+_last_trace: weakref.WeakKeyDictionary[Any, _Remembered] = weakref.WeakKeyDictionary()
+
+
+def prepare(F: Callable[..., Any], x0: PyTree, args: tuple, has_aux: bool) -> tuple[Equations, list]:
+    """The equations, and the arrays of x0."""
+    if not callable(F):
+        raise TypeError(f"F must be a function, not {type(F).__name__}.")
+    start, skeleton = _read_start(x0)
+    arrays, rest = take_arrays(args, _varies)
+
+    def circumstances() -> Any:
+        reachable = snapshot((F, rest.kept, skeleton.kept))
+        types = [jax.typeof(array) for array in (*start, *arrays)]
+        settings = (has_aux, jax.enable_x64.value, jax.default_matmul_precision.value)
+        return reachable and (reachable, rest.structure, skeleton.structure, types, settings)
+
+    last = None
+    with contextlib.suppress(TypeError):  # F may be unhashable
+        last = _last_trace.get(F)
+    if last is not None and last.circumstances == circumstances():
+        constants = last.equations.function.parameters
+        return _with_parameters(last.equations, (*constants, *arrays)), start
+
+    equations, traced_args = with_args(
+        lambda *split_args: _trace_equations(F, start, skeleton, has_aux, *split_args), args
+    )
+    parameters = equations.function.parameters
+    constants = parameters[: len(parameters) - len(arrays)]
+    # A jitted F is its own snapshot, which would keep it alive for good.
+    if traced_args and not isinstance(F, jax.stages.Wrapped) and (now := circumstances()):
+        if not is_traced(constants):
+            _last_trace[F] = _Remembered(now, _with_parameters(equations, constants))
+    return equations, start
+
+
+def with_args(build: Callable[[list, Skeleton], Any], args: tuple) -> tuple[Any, bool]:
+    """Call `build(arrays, rest)` on the parts of args, and say whether its floats were traced.
+
+    Tracing them saves a recompile when they change, but a function may need their values.
+    """
+    try:
+        return build(*take_arrays(args, _varies)), True
+    except (TypeError, IndexError):
+        if not any(_varies(leaf) and not is_traced(leaf) for leaf in jax.tree.leaves(args)):
+            raise
+    return build(*take_arrays(args, is_traced)), False
+
+
+def _varies(leaf: object) -> bool:
+    """Whether to trace a leaf of args. Integers may be shapes, so they stay as they are."""
+    return is_numeric(leaf) and not isinstance(leaf, int | np.integer | np.bool_)
+
+
+def _with_parameters(equations: Equations, parameters: tuple) -> Equations:
+    return replace(equations, function=Traced(equations.function.program, parameters))
+
+
+def _read_start(x0: PyTree) -> tuple[list[Array], Skeleton]:
+    leaves, skeleton = take_arrays(stack_number_lists(x0))
+    for leaf in skeleton.kept:
+        if leaf is not None and not callable(leaf):
+            raise TypeError(f"x0 must hold numbers or arrays, but holds {leaf!r}.")
+    arrays = [_as_inexact(leaf) for leaf in leaves]
+    if not any(array.size for array in arrays):
+        raise ValueError("x0 is empty: there is nothing to solve for.")
+    return arrays, skeleton
+
+
+def _as_inexact(leaf: Any) -> Array:
+    """A strongly typed array of single precision or more."""
+    dtype = np.dtype(getattr(leaf, "dtype", type(leaf)))
+    if not jnp.issubdtype(dtype, jnp.inexact):
+        dtype = np.dtype(float)
+    elif dtype.itemsize < 4:
+        dtype = np.dtype(np.float32)
+    if isinstance(leaf, jax.Array) and leaf.dtype == dtype and not jax.typeof(leaf).weak_type:
+        return leaf
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    return jnp.asarray(leaf, dtype) if isinstance(leaf, jax.Array) else jax.device_put(
+        np.array(leaf, dtype)
+    )
+
+
+def _trace_equations(
+    F: Callable[..., Any],
+    start: list[Array],
+    x_skeleton: Skeleton,
+    has_aux: bool,
+    arrays: list,
+    rest: Skeleton,
+) -> Equations:
+    skeletons: list[Skeleton] = []
+    returned: list[np.dtype] = []
+
+    def flat(*values: Array) -> list[Any]:
+        output = F(x_skeleton.fill(values[len(arrays) :]), *rest.fill(values[: len(arrays)]))
+        if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+            raise TypeError("With has_aux=True, F must return a pair (residual, aux).")
+        residual, aux = output if has_aux else (output, None)
+        rows, f_skeleton = take_arrays(residual)
+        _check_residual(residual, rows, f_skeleton)
+        extras, aux_skeleton = take_arrays(aux)
+        skeletons.extend([f_skeleton, aux_skeleton])
+        # A constant row, such as a literal 0, has no precision of its own.
+        floats = [row for row in rows if is_traced(row) and jnp.issubdtype(row.dtype, jnp.inexact)]
+        returned.extend(row.dtype for row in floats)
+        fallback = np.finfo(start[0].dtype).dtype
+        rows = [r if any(r is f for f in floats) else _constant_row(r, fallback) for r in rows]
+        return [*map(_as_inexact, rows), *extras]
+
+    function = trace(flat, "F", start, arrays)
+    rows = function.program.jaxpr.out_avals[: skeletons[0].kept.count(None)]
+    precisions = [jnp.finfo(dtype) for dtype in (*returned, *(array.dtype for array in start))]
+    dtype = np.dtype(max(precisions, key=lambda info: info.bits).dtype)
+    x, f = Layout.of(x_skeleton, start, dtype), Layout.of(skeletons[0], rows, dtype)
+    if f.size == x.size:  # Krylov methods for square systems add residuals to unknowns
+        f = f._replace(vector_shapes=x.vector_shapes)
+    elif all(shape == () for shape in f.shapes):
+        f = f._replace(vector_shapes=((f.size,),))
+    eps = max(float(info.eps) for info in precisions)
+    return Equations(function, Signature(x, f, skeletons[1], eps))
+
+
+def _constant_row(row: Any, dtype: np.dtype) -> Array:
+    return jnp.asarray(row, np.result_type(dtype, 1j) if jnp.iscomplexobj(row) else dtype)
+
+
+def _check_residual(residual: PyTree, rows: list, skeleton: Skeleton) -> None:
+    if residual is None:
+        raise TypeError("F returned None. It must return the residual; is a `return` missing?")
+    for leaf in skeleton.kept:
+        if leaf is not None:
+            raise TypeError(
+                f"F must return numbers or arrays, but returned {leaf!r}. "
+                "To return more than the residual, pass has_aux=True."
+            )
+    if not any(np.size(row) for row in rows):
+        raise ValueError("F returned an empty residual: there are no equations.")
+    if any(jnp.result_type(row) == jnp.bool_ for row in rows):
+        raise TypeError("F returned booleans. Write the equation a == b as the residual a - b.")

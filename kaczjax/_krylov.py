@@ -1,0 +1,155 @@
+"""BiCGStab and CGLS that can pause and resume.
+
+These are our own because lineax's solvers cannot stop on a budget known only at run time, or
+resume; `max_passes` and Ctrl-C need both.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ._vector import Operator, Vector, ratio, select
+
+PASSES_PER_ITERATION = 2
+_GAIN = 0.9**2  # of the squared residual, to count as progress
+_DIVERGED = 1e12  # growth of the squared residual
+
+
+class Krylov(NamedTuple):
+    """A solve of A d = b in progress. The two solvers share it, and so its memory."""
+
+    solution: Vector
+    residual: Vector
+    direction: Vector
+    raw_lead: Vector | None  # BiCGStab's own iterate, less the smoothed one
+    raw_residual: Vector | None
+    residual2: Array  # relative to |b|^2
+    rho: Array
+    iterations: Array
+    last_gain: Array  # the iteration that last made progress
+    mark: Array  # residual2 then
+    first_gradient2: Array  # CGLS: |A^T b|^2 / |b|^2
+    largest_gain2: Array  # CGLS: the largest |A p|^2 / |p|^2, an estimate of |A|^2
+    done: Array
+
+
+def begin(b: Vector, zero: Vector, square: bool) -> Krylov:
+    """The state at d = `zero`. It suits BiCGStab only if `square`."""
+    one, count = jnp.ones((), b.dtype), jnp.int32(0)
+    vectors = (b, zero, b) if square else (zero, None, None)
+    return Krylov(zero, b, *vectors, one, one, count, count, one, 0 * one, 0 * one, jnp.array(False))
+
+
+def bicgstab(
+    A: Operator, b: Vector, state: Krylov, tolerance: ArrayLike, until: ArrayLike, patience: int
+) -> Krylov:
+    """Iterate until |b - A d| <= tolerance |b|, stagnation, or iteration number `until`.
+
+    Minimal-residual smoothing makes the residual fall monotonically. Without it a solve that
+    stagnates leaves nothing to use, and fewer large systems are solved.
+    """
+    b2 = b @ b
+
+    def iterate(state: Krylov) -> Krylov:
+        r, p, lead = state.raw_residual, state.direction, state.raw_lead
+        assert r is not None and lead is not None
+        v = A(p)
+        alpha = ratio(state.rho * b2, b @ v)
+        s = r - alpha * v
+        t = A(s)
+        omega = ratio(t @ s, t @ t)
+        r = s - omega * t
+        lead = lead + alpha * p + omega * s
+        rho = ratio(b @ r, b2)
+        p = r + ratio(rho * alpha, state.rho * omega) * (p - omega * v)
+
+        change = r - state.residual
+        change2 = change @ change
+        healthy = change2 <= _DIVERGED * b2
+        weight = jnp.where(healthy, -ratio(state.residual @ change, change2), 0)
+        solution = select(healthy, state.solution + weight * lead, state.solution)
+        residual = select(healthy, state.residual + weight * change, state.residual)
+        state = state._replace(
+            solution=solution,
+            residual=residual,
+            direction=p,
+            raw_lead=(1 - weight) * lead,
+            raw_residual=r,
+            rho=rho,
+        )
+        broken = ~healthy | (alpha == 0) | (omega == 0)
+        return _count(state, ratio(residual @ residual, b2), broken, tolerance, patience)
+
+    return lax.while_loop(lambda state: ~state.done & (state.iterations < until), iterate, state)
+
+
+def cgls(
+    A: Operator,
+    transpose: Operator,
+    b: Vector,
+    state: Krylov,
+    tolerance: ArrayLike,
+    until: ArrayLike,
+    patience: int,
+    damping: ArrayLike | None = None,
+) -> Krylov:
+    """Iterate towards the shortest d that minimises |b - A d|^2 + mu |d|^2.
+
+    mu is `damping` times |A^T b|^2 / |b|^2, so `damping` has no units. Stops as `bicgstab` does,
+    and also at the minimum.
+    """
+    b2 = b @ b
+    flat = (16 * float(jnp.finfo(b.dtype).eps)) ** 2
+
+    def iterate(state: Krylov) -> Krylov:
+        first = state.iterations == 0
+        gradient = transpose(state.residual)
+        if damping is not None:
+            gradient = gradient - damping * state.first_gradient2 * state.solution
+        gradient2 = ratio(gradient @ gradient, b2)
+        first_gradient2 = jnp.where(first, gradient2, state.first_gradient2)
+        p = gradient + jnp.where(first, 0, ratio(gradient2, state.rho)) * state.direction
+        length = jnp.sqrt(p @ p)
+        q = A(p) * ratio(1, length)  # or |q|^2 would grow as the fourth power of A
+        curvature = q @ q
+        largest_gain2 = jnp.maximum(state.largest_gain2, curvature)
+        # Iterating on a gradient of pure rounding error would diverge.
+        minimal = ~(gradient2 > flat * largest_gain2 * state.residual2)
+        enough = minimal
+        if damping is not None:
+            mu = damping * first_gradient2
+            curvature += mu
+            # The objective can still fall by at most |gradient|^2 / mu.
+            enough |= gradient2 < 1e-2 * mu * (1 - state.residual2)
+        alpha = jnp.where(minimal, 0, ratio(ratio(gradient2 * b2, length), curvature))
+        residual = state.residual - alpha * q
+        state = state._replace(
+            solution=state.solution + ratio(alpha, length) * p,
+            residual=residual,
+            direction=p,
+            rho=gradient2,
+            first_gradient2=first_gradient2,
+            largest_gain2=largest_gain2,
+        )
+        return _count(state, ratio(residual @ residual, b2), enough, tolerance, patience)
+
+    return lax.while_loop(lambda state: ~state.done & (state.iterations < until), iterate, state)
+
+
+def _count(state: Krylov, residual2: Array, ended: Array, tolerance: ArrayLike, patience: int) -> Krylov:
+    iterations = state.iterations + 1
+    gained = residual2 < _GAIN * state.mark
+    last_gain = jnp.where(gained, iterations, state.last_gain)
+    # Plateaus lengthen as a solve goes on, so patience grows with it.
+    stagnant = iterations - last_gain > patience + last_gain
+    return state._replace(
+        residual2=residual2,
+        iterations=iterations,
+        last_gain=last_gain,
+        mark=jnp.where(gained, residual2, state.mark),
+        done=ended | stagnant | ~(residual2 > tolerance * tolerance),
+    )

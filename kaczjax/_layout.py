@@ -1,0 +1,153 @@
+"""Convert between the user's pytrees and the real vectors that the solvers work on."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._vector import Vector, split
+
+PyTree = Any
+Shape = tuple[int, ...]
+
+_NUMBERS = (int, float, complex, np.number, np.bool_)
+
+
+def is_numeric(leaf: object) -> bool:
+    if isinstance(leaf, np.ndarray):
+        return leaf.dtype.kind not in "OSUMm"
+    return isinstance(leaf, (jax.Array, *_NUMBERS))
+
+
+def _is_number_list(node: object) -> bool:
+    """A list or tuple, perhaps nested, that SciPy would read as one array."""
+    if not isinstance(node, list | tuple) or type(node) not in (list, tuple) or not node:
+        return False
+    if all(isinstance(item, _NUMBERS) or getattr(item, "shape", None) == () for item in node):
+        return any(isinstance(item, _NUMBERS) for item in node)
+    return all(map(_is_number_list, node)) and len({len(item) for item in node}) == 1
+
+
+def stack_number_lists(tree: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda node: jnp.asarray(node) if _is_number_list(node) else node,
+        tree,
+        is_leaf=_is_number_list,
+    )
+
+
+class Skeleton(NamedTuple):
+    """What remains of a pytree when its arrays are taken out."""
+
+    structure: Any
+    kept: tuple[Any, ...]  # None marks the place of an array
+
+    def fill(self, arrays: Sequence[Any]) -> PyTree:
+        remaining = iter(arrays)
+        return self.structure.unflatten(
+            [next(remaining) if leaf is None else leaf for leaf in self.kept]
+        )
+
+
+def take_arrays(
+    tree: PyTree, is_array: Callable[[Any], bool] = is_numeric
+) -> tuple[list[Any], Skeleton]:
+    leaves, structure = jax.tree.flatten(tree)
+    kept = tuple(None if is_array(leaf) else leaf for leaf in leaves)
+    arrays = [leaf for leaf, keep in zip(leaves, kept, strict=True) if keep is None]
+    return arrays, Skeleton(structure, kept)
+
+
+class Layout(NamedTuple):
+    """The correspondence between a pytree and a `Vector`.
+
+    A complex array becomes its real and imaginary parts, so F need not be holomorphic. All parts
+    are cast to `dtype`, and cut into `vector_shapes` if they do not have those shapes already.
+    """
+
+    skeleton: Skeleton
+    shapes: tuple[Shape, ...]
+    dtypes: tuple[np.dtype, ...]
+    dtype: np.dtype
+    vector_shapes: tuple[Shape, ...]
+
+    @staticmethod
+    def of(skeleton: Skeleton, arrays: Sequence[Any], dtype: np.dtype) -> Layout:
+        shapes, dtypes = tuple(a.shape for a in arrays), tuple(a.dtype for a in arrays)
+        layout = Layout(skeleton, shapes, dtypes, dtype, ())
+        return layout._replace(vector_shapes=layout.part_shapes)
+
+    @property
+    def part_shapes(self) -> tuple[Shape, ...]:
+        pairs = zip(self.shapes, self.dtypes, strict=True)
+        return tuple(shape for shape, dtype in pairs for _ in range(1 + (dtype.kind == "c")))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.vector_shapes))
+
+    @property
+    def is_complex(self) -> bool:
+        return any(dtype.kind == "c" for dtype in self.dtypes)
+
+    def pack(self, arrays: Sequence[Array]) -> Vector:
+        parts: list[Array] = []
+        for array, dtype in zip(arrays, self.dtypes, strict=True):
+            parts += [jnp.real(array), jnp.imag(array)] if dtype.kind == "c" else [array]
+        return self._vector(parts)
+
+    def unpack(self, vector: Vector) -> list[Array]:
+        parts = iter(_recut(vector.leaves, self.part_shapes))
+        return [
+            (jax.lax.complex(next(parts), next(parts)) if d.kind == "c" else next(parts)).astype(d)
+            for d in self.dtypes
+        ]
+
+    def tree(self, vector: Vector) -> PyTree:
+        return self.skeleton.fill(self.unpack(vector))
+
+    def spread(self, values: PyTree, name: str) -> Vector:
+        """One real value for each entry, from a scalar or from a pytree that broadcasts to ours."""
+        parts: list[Array] = []
+        for array, dtype in zip(self.match(values, name), self.dtypes, strict=True):
+            if jnp.iscomplexobj(array):
+                raise TypeError(f"{name} must be real.")
+            parts += [array.astype(jnp.finfo(dtype).dtype)] * (1 + (dtype.kind == "c"))
+        return self._vector(parts)
+
+    def match(self, values: PyTree, name: str) -> list[Array]:
+        """Arrays of our shapes, from a scalar or from a pytree that broadcasts to ours."""
+        template = self.skeleton.fill(range(len(self.shapes)))
+        try:
+            try:
+                expanded = jax.tree.broadcast(values, template)
+            except ValueError:
+                values = stack_number_lists(values)
+                expanded = jax.tree.broadcast(values, template)
+            if all(shape == () for shape in self.shapes) and (
+                getattr(values, "shape", None) == (len(self.shapes),)
+            ):
+                return list(jnp.asarray(values))
+            pairs = zip(jax.tree.leaves(expanded), self.skeleton.kept, strict=True)
+            arrays = [jnp.asarray(leaf) for leaf, keep in pairs if keep is None]
+            return [jnp.broadcast_to(a, s) for a, s in zip(arrays, self.shapes, strict=True)]
+        except (ValueError, TypeError) as error:
+            shapes = self.skeleton.fill(self.shapes)
+            raise ValueError(
+                f"{name} must be a scalar or a pytree that matches the shapes {shapes}: {error}"
+            ) from error
+
+    def _vector(self, parts: Sequence[Array]) -> Vector:
+        return Vector(_recut([part.astype(self.dtype) for part in parts], self.vector_shapes))
+
+
+def _recut(parts: Sequence[Array], shapes: tuple[Shape, ...]) -> tuple[Array, ...]:
+    if [part.size for part in parts] == [math.prod(shape) for shape in shapes]:
+        return tuple(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True))
+    return split(Vector(tuple(parts)).ravel(), shapes)

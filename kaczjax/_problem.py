@@ -1,0 +1,240 @@
+"""Everything that defines one solve, in canonical form."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._checks import as_scalar, check_not_negative, check_number
+from ._constraints import Constraint, read_constraint
+from ._equations import Equations, prepare, with_args
+from ._layout import Layout, PyTree, Skeleton, stack_number_lists, take_arrays
+from ._linearization import SCALING_PROBES, Linearization, balancing_weights
+from ._tracing import Traced, is_traced, trace
+from ._vector import Operator, Vector
+
+
+class Tolerances(NamedTuple):
+    atol: Array
+    rtol: Array
+
+
+class Noise(NamedTuple):
+    level: Array
+    factor: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    equations: Equations
+    start: Sequence[Array]
+    tolerances: Tolerances | None  # None asks for the default rule
+    noise: Noise | None
+    constraint: Constraint | None = None
+    row_weights: Vector | None = None
+    preconditioner: Traced | None = None
+    known_root: Vector | None = None
+    key: Array | None = None
+    setup_passes: int = field(default=0, metadata={"static": True})
+
+    @property
+    def x(self) -> Layout:
+        return self.equations.signature.x
+
+    @property
+    def f(self) -> Layout:
+        return self.equations.signature.f
+
+    @property
+    def eps(self) -> float:
+        return self.equations.signature.eps
+
+    @property
+    def primitives(self) -> frozenset[str]:
+        return self.equations.function.program.primitives
+
+    @property
+    def is_square(self) -> bool:
+        return self.f.size == self.x.size
+
+    def x0(self) -> Vector:
+        return self.project(self.x.pack(self.start))
+
+    def zero_residual(self, zero: Vector) -> Vector:
+        """Zeros in the residual's shapes, from zeros in those of x."""
+        if self.is_square:
+            return zero
+        return jax.eval_shape(self.equations, zero).zeros()
+
+    def has_vjp(self) -> bool:
+        return self.equations.has_vjp()
+
+    def matrix_passes(self) -> int:
+        """A bound on the passes for a dense Jacobian, which may have to be built from vjps."""
+        by_rows = "custom_vjp_call" in self.primitives
+        return max(self.x.size, self.f.size if by_rows else 0)
+
+    def project(self, x: Vector) -> Vector:
+        return x if self.constraint is None else self.constraint.project(x)
+
+    def linearize(self, x: Vector) -> Linearization:
+        """The weighted residual, which is what methods see, and its products."""
+
+        def weighted(x: Vector) -> Vector:
+            f = self.equations(x)
+            return f if self.row_weights is None else self.row_weights * f
+
+        return Linearization(weighted, x, self.primitives)
+
+    def unweighted(self, f: Vector) -> Vector:
+        return f if self.row_weights is None else f / self.row_weights
+
+    def approximate_inverse(self, x: Vector) -> Operator:
+        """The preconditioner at x, for unweighted residuals."""
+        function = self.preconditioner
+        assert function is not None
+        return lambda r: self.x.pack(function(*self.x.unpack(x), *self.f.unpack(r)))
+
+    def key_at(self, step: Array) -> Array:
+        return jax.random.fold_in(jax.random.key(0) if self.key is None else self.key, step)
+
+    def residual_like(self) -> list[Any]:
+        """Stand-ins for the residual's arrays, to trace a function of them."""
+        return self.equations.function.program.jaxpr.out_avals[: len(self.f.shapes)]
+
+    def trace_with_args(
+        self, function: Callable[..., Sequence[Array]], name: str, args: tuple, more: Sequence = ()
+    ) -> Traced:
+        """Trace `function(x, arrays like more, args)` as a function of x's arrays and those."""
+
+        def build(arrays: list, rest: Skeleton) -> Traced:
+            first, last = len(arrays), len(arrays) + len(self.start)
+
+            def flat(*values: Array) -> Sequence[Array]:
+                x = self.x.skeleton.fill(values[first:last])
+                return function(x, values[last:], rest.fill(values[:first]))
+
+            return trace(flat, name, [*self.start, *more], arrays)
+
+        return with_args(build, args)[0]
+
+
+def read_problem(
+    F: Callable[..., Any],
+    x0: PyTree,
+    args: tuple,
+    *,
+    has_aux: bool = False,
+    atol: Any = None,
+    rtol: Any = None,
+    noise_level: Any = None,
+    noise_factor: Any = None,
+    bounds: Any = None,
+    project: Callable[[PyTree], PyTree] | None = None,
+    row_scale: Any = None,
+    preconditioner: Callable[..., PyTree] | None = None,
+    known_root: PyTree = None,
+    key: Array | None = None,
+) -> Problem:
+    equations, start = prepare(F, x0, args, has_aux)
+    layout = equations.signature.x
+    problem = Problem(
+        equations,
+        start,
+        _read_tolerances(atol, rtol, layout.dtype),
+        _read_noise(noise_level, noise_factor, layout.dtype),
+        read_constraint(bounds, project, layout, start),
+        key=None if key is None else _read_key(key),
+    )
+    if row_scale is not None:
+        problem = _with_row_scale(problem, row_scale)
+    if preconditioner is not None:
+        problem = replace(problem, preconditioner=_read_preconditioner(problem, preconditioner, args))
+    if known_root is not None:
+        problem = replace(problem, known_root=layout.pack(layout.match(known_root, "known_root")))
+    return problem
+
+
+PROBLEM_OPTIONS = tuple(read_problem.__kwdefaults__ or ())
+
+
+def _read_tolerances(atol: Any, rtol: Any, dtype: np.dtype) -> Tolerances | None:
+    if atol is None and rtol is None:
+        return None
+    atol, rtol = (0.0 if value is None else value for value in (atol, rtol))
+    check_not_negative("atol", atol)
+    check_not_negative("rtol", rtol)
+    return Tolerances(as_scalar(atol, dtype), as_scalar(rtol, dtype))
+
+
+def _read_noise(level: Any, factor: Any, dtype: np.dtype) -> Noise | None:
+    if level is None:
+        if factor is not None:
+            raise ValueError("noise_factor has no effect without noise_level.")
+        return None
+    factor = 1.1 if factor is None else factor
+    check_not_negative("noise_level", level)
+    check_number("noise_factor", factor, "finite and at least 1", lambda v: 1 <= v < np.inf)
+    return Noise(as_scalar(level, dtype), as_scalar(factor, dtype))
+
+
+def _read_key(key: Any) -> Array:
+    dtype, shape = getattr(key, "dtype", None), np.shape(key)
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype == np.uint32 and len(shape) == 1:
+        return jax.random.wrap_key_data(key)
+    raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}.")
+
+
+def read_weights(layout: Layout, values: PyTree, name: str) -> Vector:
+    weights = layout.spread(values, name)
+    invalid = weights.map(lambda weight: ~((weight > 0) & jnp.isfinite(weight))).any()
+    if not is_traced(invalid) and invalid:
+        raise ValueError(f"{name} must be positive and finite.")
+    return weights
+
+
+def _with_row_scale(problem: Problem, row_scale: Any) -> Problem:
+    if not isinstance(row_scale, str):
+        return replace(problem, row_weights=read_weights(problem.f, row_scale, "row_scale"))
+    if row_scale != "auto":
+        raise ValueError(f'row_scale must be "auto" or a pytree of weights, not {row_scale!r}.')
+    passes = 1 + min(SCALING_PROBES, problem.x.size)
+    return replace(problem, row_weights=_probe_rows(constant(problem)), setup_passes=passes)
+
+
+@jax.jit
+def _probe_rows(problem: Problem) -> Vector:
+    return balancing_weights(problem.linearize(problem.x0()))[0]
+
+
+def _read_preconditioner(problem: Problem, preconditioner: Any, args: tuple) -> Traced:
+    if not callable(preconditioner):
+        raise TypeError("preconditioner must be a function (x, r, *args) -> approximate J^-1 r.")
+    if not problem.is_square:
+        raise ValueError(
+            "A preconditioner needs a square system, but F has "
+            f"{problem.f.size} equations in {problem.x.size} unknowns."
+        )
+
+    def apply(x: PyTree, r: Sequence[Array], args: tuple) -> list[Array]:
+        result = preconditioner(x, problem.f.skeleton.fill(r), *args)
+        arrays, _ = take_arrays(stack_number_lists(result))
+        if tuple(map(jnp.shape, arrays)) != problem.x.shapes:
+            raise ValueError("preconditioner must return a pytree with the shapes of x0.")
+        return arrays
+
+    return problem.trace_with_args(apply, "preconditioner", args, problem.residual_like())
+
+
+def constant(tree: Any) -> Any:
+    """The tree, hidden from differentiation."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)

@@ -1,0 +1,233 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ._tracing import is_traced
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. The first two are successes."""
+
+    CONVERGED = 0
+    NOISE_LEVEL_REACHED = 1
+    MAX_STEPS = 2
+    MAX_PASSES = 3
+    STALLED = 4
+    STATIONARY = 5
+    NONFINITE = 6
+
+
+class SolveError(RuntimeError):
+    """Raised by `Solution.raise_if_failed`."""
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solve outside JAX's transformations found no root."""
+
+
+class History(NamedTuple):
+    """Entry k describes the iterate x_k and the step taken from it. Unused entries are NaN.
+
+    Attributes:
+        residual_norm: |F(x_k)|.
+        error: |x_k - known_root|, or None without a known root.
+        step_size: alpha in the step -alpha J^T f_B + beta p; for a block projection, the fraction
+            of it that was taken.
+        momentum: beta.
+        block_size: The number of rows used.
+        fallback: 1 if ABNKAm took its fallback step, else 0.
+    """
+
+    residual_norm: Array
+    error: Array | None
+    step_size: Array
+    momentum: Array
+    block_size: Array
+    fallback: Array
+
+
+class Context(NamedTuple):
+    """What a message needs to know, beyond the numbers."""
+
+    method: str
+    stages: tuple[str, ...]
+    constrained: bool
+    single_precision_tolerance: bool
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """The result of a solve: an immutable pytree, with a leading axis under vmap.
+
+    Attributes:
+        x: The root, in the structure of x0. On failure, the best finite iterate.
+        success: Whether the residual at `x` is finite and small.
+        status: An integer that compares with the members of `Status`.
+        residual: F(x).
+        residual_norm: Its 2-norm.
+        steps: The steps taken.
+        passes: Evaluations of F, jvps and vjps together.
+        stage: The number of the stage that finished; see `stage_name`.
+        aux: F's second output at `x`, with `has_aux`.
+        history: A `History`, with `history=N`.
+    """
+
+    x: Any
+    success: Array
+    status: Array
+    residual: Any
+    residual_norm: Array
+    steps: Array
+    passes: Array
+    stage: Array
+    aux: Any
+    history: History | None
+    _context: Context = field(metadata={"static": True})
+
+    @property
+    def stage_name(self) -> Any:
+        """The stage of `auto` that finished, or the method's name. An array for a batch."""
+        self._require_values("stage_name")
+        return np.array(self._context.stages, dtype=object)[np.asarray(self.stage)]
+
+    @property
+    def message(self) -> str:
+        """What happened and, after a failure, what to try."""
+        self._require_values("message")
+        if np.ndim(self.status) == 0:
+            return self._explain(())
+        failed = np.argwhere(~np.asarray(self.success))
+        summary = f"{np.size(self.status) - len(failed)} of {np.size(self.status)} solves succeeded."
+        if not len(failed):
+            return summary
+        first = failed[0].tolist()
+        return f"{summary} The first failure is at {first}: {self._explain(tuple(first))}"
+
+    def raise_if_failed(self) -> Solution:
+        """Raise `SolveError` unless every solve succeeded; return the solution otherwise."""
+        self._require_values("raise_if_failed()")
+        if not np.all(np.asarray(self.success)):
+            raise SolveError(self.message)
+        return self
+
+    def plot(self) -> Any:
+        """Draw convergence, momentum and block size from the history; return the figure."""
+        from ._plotting import plot_histories
+
+        self._require_values("plot()")
+        return plot_histories({self._context.method: self.history})
+
+    def __repr__(self) -> str:
+        return f"Solution({', '.join(f'{name}={value}' for name, value in self._summary().items())})"
+
+    def _repr_html_(self) -> str | None:
+        from ._tables import html_table
+
+        if not self._has_values:
+            return None
+        rows = [[name, value] for name, value in self._summary().items()]
+        if not np.all(np.asarray(self.success)):
+            rows.append(["message", self.message])
+        return html_table(["Solution", ""], rows)
+
+    @property
+    def _has_values(self) -> bool:
+        return isinstance(self.status, jax.Array | np.ndarray | np.integer) and not is_traced(
+            (self.status, self.residual_norm)
+        )
+
+    def _require_values(self, name: str) -> None:
+        if not self._has_values:
+            raise TypeError(
+                f"{name} is not available inside jit, vmap or grad. Use success and status there, "
+                "or return the Solution and look at it outside."
+            )
+
+    def _summary(self) -> dict[str, str]:
+        summary = {"method": self._context.method}
+        if not self._has_values:
+            return summary | {"status": str(self.status)}
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        if np.ndim(self.status):
+            tally = (f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+            summary |= {"batch": str(np.shape(self.status)), "status": " + ".join(tally)}
+        else:
+            summary["status"] = Status(codes[0]).name
+            if len(self._context.stages) > 1:
+                summary["stage"] = self.stage_name
+        return summary | {
+            "residual_norm": _span(self.residual_norm, ".2e"),
+            "steps": _span(self.steps, "d"),
+            "passes": _span(self.passes, "d"),
+            "x": _sketch(self.x),
+        }
+
+    def _explain(self, member: tuple[int, ...]) -> str:
+        status, norm, steps, passes, stage = (
+            np.asarray(value)[member]
+            for value in (self.status, self.residual_norm, self.steps, self.passes, self.stage)
+        )
+        context = self._context
+        if status == Status.NONFINITE and not np.isfinite(norm):
+            return "F(x0) is not finite. Start from a point where F is defined."
+        where = f" in stage {context.stages[stage]!r}" if len(context.stages) > 1 else ""
+        facts = f"|F(x)| = {norm:.2e} after {steps} steps and {passes} passes{where}."
+        headline, advice = _MESSAGES[Status(status)]
+        if status <= Status.NOISE_LEVEL_REACHED:
+            return f"{headline}: {facts}"
+        if context.constrained:
+            advice += " There may be no root within the bounds or the projection's set."
+        if context.method != "auto":
+            advice += ' Try method="auto", which solves many more systems.'
+        if context.single_precision_tolerance:
+            advice += (
+                " The solve ran in float32, which may be too coarse for the tolerance. For 64-bit "
+                'mode, call jax.config.update("jax_enable_x64", True) first and use float64 arrays.'
+            )
+        return f"{headline}: {facts} {advice}"
+
+
+_MESSAGES = {
+    Status.CONVERGED: ("Converged", ""),
+    Status.NOISE_LEVEL_REACHED: ("Reached the noise level", ""),
+    Status.MAX_STEPS: ("No root within max_steps", "Raise max_steps, or start nearer a root."),
+    Status.MAX_PASSES: ("No root within max_passes", "Raise max_passes, or precondition."),
+    Status.STALLED: (
+        "Stalled without a root",
+        "Check that a root exists. Another start, scaling or a preconditioner may help.",
+    ),
+    Status.STATIONARY: (
+        "Stopped at a stationary point of |F| that is not a root",
+        "The equations may be inconsistent; if not, try another start.",
+    ),
+    Status.NONFINITE: (
+        "Stopped because x, F or its derivative is not finite",
+        "Check x0, and keep x inside F's domain with bounds.",
+    ),
+}
+
+
+def _span(values: Array, form: str) -> str:
+    array = np.asarray(values)
+    if not array.size:
+        return "none"
+    low, high = (format(value, form) for value in np.sort(array, axis=None)[[0, -1]])
+    return low if low == high else f"{low} to {high}"
+
+
+def _sketch(x: Any) -> str:
+    leaves = [leaf for leaf in jax.tree.leaves(x) if hasattr(leaf, "shape")]
+    if len(leaves) != 1 or leaves[0] is not x:
+        return f"{type(x).__name__} of {sum(leaf.size for leaf in leaves)} numbers"
+    if x.ndim <= 1 and x.size <= 4 and not is_traced(x):
+        return np.array2string(np.asarray(x), precision=7, separator=", ")
+    return f"{x.dtype}{list(x.shape)}"

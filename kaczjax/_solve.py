@@ -1,0 +1,192 @@
+"""The front door."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ._checks import LARGEST_COUNT, as_count, as_scalar, check_count, check_number
+from ._driver import UNWATCHED, Watch, drive, is_transformed
+from ._layout import PyTree
+from ._loop import Limits
+from ._problem import PROBLEM_OPTIONS, Problem, constant, read_problem
+from ._pseudoinverse import LinearSettings
+from ._run import Plan, Run, begin, report
+from ._solution import ConvergenceWarning, Solution
+from ._tracing import is_traced
+from .methods import Method, resolve
+
+_PASSES_PER_STEP = 20  # allowed by the default max_passes
+
+
+def solve(
+    F: Callable[..., Any],
+    x0: PyTree,
+    method: str | Method = "auto",
+    *,
+    args: Any = (),
+    has_aux: bool = False,
+    atol: float | Array | None = None,
+    rtol: float | Array | None = None,
+    max_steps: int = 100_000,
+    max_passes: int | None = None,
+    noise_level: float | Array | None = None,
+    noise_factor: float | None = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
+    project: Callable[[PyTree], PyTree] | None = None,
+    row_scale: PyTree = None,
+    preconditioner: Callable[..., PyTree] | None = None,
+    key: Array | None = None,
+    history: int = 0,
+    known_root: PyTree = None,
+    callback: Callable[[int, float], Any] | None = None,
+    callback_every: int = 1,
+    progress: bool = False,
+    derivative_rtol: float | None = None,
+    derivative_max_passes: int = 100_000,
+    **method_options: Any,
+) -> Solution:
+    """Solve F(x, *args) = 0. It works alone and under jit, vmap, scan and differentiation.
+
+    Args:
+        F: A pure JAX function that returns the residual, any pytree of arrays.
+        x0: The start, any pytree of arrays. A list or tuple of numbers is one vector.
+        method: A name such as "auto" or "abnkam", or an object such as `ABNKAm(theta=0.1)`.
+        args: Further arguments of F. Anything but a tuple is one argument.
+        has_aux: F returns (residual, aux).
+        atol: Stop at |F(x)| <= atol + rtol |F(x0)|; if only one is given the other is 0. With
+            neither, stop at min(1, |F(x0)|) times 1e-10 (1e-6 in float32), or at rounding level.
+        rtol: See `atol`.
+        max_steps: The limit on steps.
+        max_passes: The limit on evaluations of F, jvps and vjps together. The default is 20 for
+            each step allowed, and at least two million.
+        noise_level: The 2-norm of the noise in the residual. Stop at `noise_factor` times it.
+        noise_factor: At least 1; 1.1 by default.
+        bounds: (lower, upper), each a scalar, a pytree like x0, or None for an open side.
+        project: A function that maps a pytree like x0 into the feasible set.
+        row_scale: Positive weights like the residual, or "auto". They shape the steps; the
+            tolerances still apply to F as written.
+        preconditioner: A function (x, r, *args), linear in r, that approximates J(x)^-1 r.
+        key: The random key of a randomised method. None is a fixed seed.
+        history: Record this many iterates in `Solution.history`.
+        known_root: Also record the distance to this point.
+        callback: Called with the step number and the residual norm.
+        callback_every: The steps between calls of `callback`.
+        progress: Show a tqdm bar.
+        derivative_rtol: The relative residual of the linear solve behind a derivative; 1e-10 by
+            default, 1e-6 in float32.
+        derivative_max_passes: The budget of that solve. If it fails, the derivative is NaN.
+        **method_options: Such as `theta=0.1`. See the method's class.
+
+    Returns:
+        A `Solution`. A failure is a status, never an exception. Outside JAX's transformations it
+        also gives a `ConvergenceWarning`.
+
+    >>> sol = kaczjax.solve(lambda x, a: x**2 - a, 1.0, args=9.0)
+    >>> bool(sol.success), round(float(sol.x), 5)
+    (True, 3.0)
+    """
+    watch = _read_watch(callback, callback_every, progress)
+    run = start(
+        F,
+        x0,
+        method,
+        args=args,
+        has_aux=has_aux,
+        atol=atol,
+        rtol=rtol,
+        max_steps=max_steps,
+        max_passes=max_passes,
+        noise_level=noise_level,
+        noise_factor=noise_factor,
+        bounds=bounds,
+        project=project,
+        row_scale=row_scale,
+        preconditioner=preconditioner,
+        key=key,
+        history=history,
+        known_root=known_root,
+        derivative_rtol=derivative_rtol,
+        derivative_max_passes=derivative_max_passes,
+        **method_options,
+    )
+    solution = report(run._plan, drive(run._plan, run._state, watch))
+    if not is_transformed(run._plan) and not np.asarray(solution.success):
+        warnings.warn(solution.message, ConvergenceWarning, stacklevel=2)
+    return solution
+
+
+def start(
+    F: Callable[..., Any],
+    x0: PyTree,
+    method: str | Method = "auto",
+    *,
+    args: Any = (),
+    max_steps: int = 100_000,
+    max_passes: int | None = None,
+    history: int = 0,
+    derivative_rtol: float | None = None,
+    derivative_max_passes: int = 100_000,
+    **options: Any,
+) -> Run:
+    """Begin a solve that you advance yourself. It takes the same steps as `solve`.
+
+    The arguments are those of `solve`, less `callback`, `callback_every` and `progress`.
+
+    >>> run = kaczjax.start(lambda x: x**2 - 4, 1.0, "abnkam")
+    >>> float(run.step().x)
+    2.5
+    >>> bool(run.finish().solution().success)
+    True
+    """
+    args = args if type(args) is tuple else (args,)
+    problem_options = {name: options.pop(name) for name in PROBLEM_OPTIONS if name in options}
+    chosen = resolve(method, options)
+    check_count("history", history)
+    if is_traced(history):
+        raise TypeError("history sets the size of arrays, so it must be a Python integer.")
+    problem = read_problem(F, x0, args, **problem_options)
+    if problem.known_root is not None and not history:
+        raise ValueError("known_root is used only by the history; pass history=N too.")
+    chosen = chosen.bind(problem, args)
+    plan = Plan(
+        problem,
+        chosen,
+        _read_limits(problem, chosen, max_steps, max_passes),
+        _read_derivative(problem, derivative_rtol, derivative_max_passes),
+    )
+    return Run(plan, begin(*constant((problem, chosen)), int(history)))
+
+
+def _read_limits(problem: Problem, method: Method, max_steps: Any, max_passes: Any) -> Limits:
+    check_count("max_steps", max_steps)
+    if max_passes is None:
+        steps = 100_000 if is_traced(max_steps) else max(int(max_steps), 100_000)
+        max_passes = min((steps + 2) * max(_PASSES_PER_STEP, method.passes_per_step()), LARGEST_COUNT)
+    check_count("max_passes", max_passes, least=1 + problem.setup_passes)
+    return Limits(as_count(max_steps), as_count(max_passes))
+
+
+def _read_derivative(problem: Problem, rtol: Any, max_passes: Any) -> LinearSettings:
+    if rtol is None:
+        rtol = 1e-10 if problem.eps < 1e-10 else 1e-6
+    check_number("derivative_rtol", rtol, "in [0, 1)", lambda v: 0 <= v < 1)
+    check_count("derivative_max_passes", max_passes)
+    return LinearSettings(as_scalar(rtol, problem.x.dtype), as_count(max_passes))
+
+
+def _read_watch(callback: Any, every: Any, progress: bool) -> Watch:
+    if callback is None and not progress:
+        if every != 1:
+            raise ValueError("callback_every has no effect without callback.")
+        return UNWATCHED
+    if callback is not None and not callable(callback):
+        raise TypeError("callback must be a function (step, residual_norm).")
+    check_count("callback_every", every, least=1)
+    from ._progress import Bar
+
+    return Watch(callback, int(every), Bar() if progress else None)

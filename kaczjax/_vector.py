@@ -1,0 +1,157 @@
+"""Vectors stored as several real arrays, so that a pytree keeps its memory and its sharding."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Vector:
+    """Arrays of one dtype that act as one vector. `@` is the inner product."""
+
+    leaves: tuple[Array, ...]
+
+    __array_priority__ = 1000
+
+    def map(self, function: Callable[..., Array], *others: Vector) -> Vector:
+        return jax.tree.map(function, self, *others)
+
+    def __add__(self, other: Vector) -> Vector:
+        return optax.tree.add(self, other)
+
+    def __sub__(self, other: Vector) -> Vector:
+        return optax.tree.sub(self, other)
+
+    def __mul__(self, other: Vector | ArrayLike) -> Vector:
+        if isinstance(other, Vector):
+            return optax.tree.mul(self, other)
+        return optax.tree.scale(other, self)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Vector | ArrayLike) -> Vector:
+        if isinstance(other, Vector):
+            return optax.tree.div(self, other)
+        return self * (1 / other)
+
+    def __abs__(self) -> Vector:
+        return self.map(jnp.abs)
+
+    def __matmul__(self, other: Vector) -> Array:
+        # Not vdot, which flattens, and so gathers an array sharded along a later axis.
+        return (self * other).sum()
+
+    @property
+    def size(self) -> int:
+        return sum(leaf.size for leaf in self.leaves)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.leaves[0].dtype
+
+    def sum(self) -> Array:
+        return functools.reduce(operator.add, map(jnp.sum, self.leaves))
+
+    def max(self) -> Array:
+        return functools.reduce(jnp.maximum, (leaf.max() for leaf in self.leaves if leaf.size))
+
+    def any(self) -> Array:
+        return functools.reduce(operator.or_, map(jnp.any, self.leaves))
+
+    def norm(self) -> Array:
+        """The 2-norm, safe from overflow and underflow."""
+        unit = usable_unit(abs(self).max())
+        scaled = self / unit
+        return unit * jnp.sqrt(scaled @ scaled)
+
+    def masked(self, mask: Vector) -> Vector:
+        return self.map(lambda leaf, keep: jnp.where(keep, leaf, 0), mask)
+
+    def zeros(self) -> Vector:
+        return optax.tree.zeros_like(self)
+
+    def positions(self) -> Vector:
+        """The index of every entry, counting through the leaves."""
+        leaves, start = [], 0
+        for leaf in self.leaves:
+            index = jnp.full_like(leaf, start, dtype=jnp.int32)
+            for axis in range(leaf.ndim):
+                stride = math.prod(leaf.shape[axis + 1 :])
+                index += stride * lax.broadcasted_iota(jnp.int32, leaf.shape, axis)
+            leaves.append(index)
+            start += leaf.size
+        return Vector(tuple(leaves))
+
+    def noise(self, seed: ArrayLike) -> Vector:
+        """Reproducible entries, spread evenly over [-1, -1/2] and [1/2, 1].
+
+        An integer hash of the position compiles far faster than `jax.random`.
+        """
+
+        def draw(position: Array) -> Array:
+            bits = position.astype(jnp.uint32) + jnp.asarray(seed).astype(jnp.uint32) * 0x3C6EF35F
+            for multiplier in (0x7FEB352D, 0x2C1B3C6D, 0x297A2D39):
+                bits = (bits ^ (bits >> 15) ^ 0x5BD1E995) * multiplier
+            uniform = (bits >> 8).astype(self.dtype) / 2**24
+            return jnp.where(uniform < 0.5, uniform - 1, uniform)
+
+        return self.positions().map(draw)
+
+    def ravel(self) -> Array:
+        return jnp.concatenate([leaf.ravel() for leaf in self.leaves])
+
+    def unravel(self, flat: Array) -> Vector:
+        """The entries of `flat` in the shapes of this vector."""
+        return Vector(split(flat, [leaf.shape for leaf in self.leaves]))
+
+
+Operator = Callable[[Vector], Vector]
+
+
+def split(flat: Array, shapes: Iterable[tuple[int, ...]]) -> tuple[Array, ...]:
+    pieces, start = [], 0
+    for shape in shapes:
+        size = math.prod(shape)
+        pieces.append(flat[start : start + size].reshape(shape))
+        start += size
+    return tuple(pieces)
+
+
+def usable_unit(size: Array) -> Array:
+    """`size`, moved into the range in which it and its reciprocal are normal numbers."""
+    tiny = float(jnp.finfo(size.dtype).tiny)
+    return jnp.clip(size, 4 * tiny, 0.25 / tiny)
+
+
+def ratio(numerator: ArrayLike, denominator: Array) -> Array:
+    """The quotient, or zero if the denominator is."""
+    return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))
+
+
+def select(condition: ArrayLike, chosen: T, other: T) -> T:
+    return optax.tree.where(condition, chosen, other)
+
+
+def when(condition: Any, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if the condition holds.
+
+    Unlike `lax.cond`, this updates in place, and skips the work under vmap if no member needs it.
+    """
+    return lax.while_loop(
+        lambda carry: carry[0], lambda carry: (jnp.array(False), update(carry[1])), (condition, value)
+    )[1]

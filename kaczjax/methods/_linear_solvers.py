@@ -1,0 +1,173 @@
+"""The two ways in which `auto` solves for a step: dense, and matrix-free."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .. import _dense, _krylov
+from .._linearization import SCALING_PROBES, balancing_weights, to_matrix
+from .._problem import Problem
+from .._state import Turn
+from .._vector import Operator, Vector, ratio, select, usable_unit, when
+from ._newton import Answer, LinearSolver, Task
+
+_SLOW_ITERATIONS = 12  # a solve this long has paid for a look at the row norms
+_UNEVEN = 2.0  # see `balancing_weights`; the probes' own noise stays well below it
+_USABLE = 0.9**2  # the squared residual that BiCGStab must reach, or yield to CGLS
+_BICGSTAB_PATIENCE = 60
+_CGLS_PATIENCE = 200
+
+_UNDECIDED, _PROBE, _BALANCED, _PLAIN = range(4)
+
+
+class Dense(LinearSolver):
+    def least_passes(self, problem: Problem) -> int:
+        return problem.matrix_passes()
+
+    def solve(self, problem: Problem, turn: Turn, task: Task, memory: Any) -> Answer:
+        point, stage = turn.point, task.stage
+        m, n = problem.f.size, problem.x.size
+        ready = turn.passes_left >= point.matrix_passes
+        unit = usable_unit(turn.merit)
+        b = point.f.ravel() / -unit
+        matrix = lax.cond(ready, point.matrix, lambda: jnp.zeros((m, n), b.dtype)) / unit
+
+        def minimise(_: tuple) -> tuple[Array, Array, Array]:
+            # Scaled columns would lead a wide system away from its nearest root.
+            columns = jnp.where(stage.scales & (m >= n), _dense.reciprocal_sizes(matrix, 0), 1)
+            basis = jnp.diag(columns)
+            if problem.constraint is not None:
+                free = problem.constraint.free_directions(point.x, point.x.unravel(-b @ matrix))
+                basis = to_matrix(free, point.x) * columns
+            solution, slope = _dense.least_squares(matrix @ basis, b, task.damping)
+            residual = b - matrix @ (step := basis @ solution)
+            return step, residual @ residual / (b @ b), slope
+
+        zero = jnp.zeros((), b.dtype)
+        step, solved = jnp.zeros(n, b.dtype), jnp.array(False)
+        if problem.is_square:
+            step, regular = _dense.solve_square(matrix, b)
+            solved = regular & jnp.logical_not(stage.least_squares)
+        step, residual2, slope = when(ready & ~solved, minimise, (step, zero, zero + 1))
+        passes = jnp.where(ready, jnp.int32(point.matrix_passes), 0)
+        return Answer(point.x.unravel(step), residual2, slope, passes, ready, None)
+
+
+class KrylovMemory(NamedTuple):
+    solve: _krylov.Krylov
+    weights: Vector | None
+    scaling: Array
+    least_squares: Array  # CGLS in place of BiCGStab
+    retry: Array  # begin the solve again, with CGLS
+
+
+class MatrixFree(LinearSolver):
+    """BiCGStab on square systems for as long as it works, and CGLS otherwise."""
+
+    def least_passes(self, problem: Problem) -> int:
+        probes = SCALING_PROBES if _may_balance(problem) else 0
+        return probes + (problem.constraint is not None) + _krylov.PASSES_PER_ITERATION + 1
+
+    def initial_memory(self, problem: Problem, zero: Vector) -> KrylovMemory:
+        f = problem.zero_residual(zero)
+        solve = _krylov.begin(f, zero, _may_use_bicgstab(problem))
+        weights = f.map(lambda rows: rows + 1) if _may_balance(problem) else None
+        return KrylovMemory(solve, weights, jnp.int32(_PLAIN), jnp.array(False), jnp.array(False))
+
+    def solve(self, problem: Problem, turn: Turn, task: Task, memory: KrylovMemory) -> Answer:
+        point, stage = turn.point, task.stage
+        # Without a vjp, BiCGStab is all there is.
+        has_choice = _may_use_bicgstab(problem) and point.has_vjp
+        least_squares = jnp.array(not _may_use_bicgstab(problem))
+        if has_choice:
+            least_squares = jnp.where(task.is_first, stage.least_squares, memory.least_squares)
+        reevaluated = turn.wanted & (memory.retry | (memory.scaling == _PROBE)) & ~task.is_new
+        weights, scaling, rebalanced, passes = _balance(problem, turn, task, memory)
+        passes += reevaluated.astype(jnp.int32)
+
+        unit = usable_unit(turn.merit)
+
+        def weigh(f: Vector) -> Vector:
+            return f / unit if weights is None else weights * f / unit
+
+        def precondition(v: Vector) -> Vector:
+            if problem.preconditioner is None:
+                return v
+            return problem.approximate_inverse(point.x)(problem.unweighted(v) * unit)
+
+        b = -1.0 * weigh(point.f)
+        afresh = task.is_new | memory.retry | rebalanced
+        restrict: Operator = lambda v: v  # noqa: E731
+        if problem.constraint is not None and point.has_vjp:
+            free = problem.constraint.free_directions(point.x, point.vjp(point.f / unit))
+            restrict = lambda v: select(least_squares, free(v), v)  # noqa: E731
+            passes += (afresh | ~turn.wanted).astype(jnp.int32)
+
+        def A(v: Vector) -> Vector:
+            return weigh(point.jvp(restrict(precondition(v))))
+
+        def transpose(u: Vector) -> Vector:
+            gradient = restrict(point.vjp(weigh(u)))
+            return jax.linear_transpose(precondition, gradient)(gradient)[0]
+
+        fresh = _krylov.begin(b, point.x.zeros(), _may_use_bicgstab(problem))
+        solve = before = select(afresh, fresh, memory.solve)
+        until = before.iterations + (turn.passes_left - passes) // _krylov.PASSES_PER_ITERATION
+        until = jnp.where(scaling == _UNDECIDED, jnp.minimum(until, _SLOW_ITERATIONS), until)
+        if _may_use_bicgstab(problem):
+            limit = jnp.where(least_squares, 0, until)
+            solve = _krylov.bicgstab(A, b, solve, task.forcing, limit, _BICGSTAB_PATIENCE)
+        if has_choice or not _may_use_bicgstab(problem):
+            limit = jnp.where(least_squares, until, 0)
+            solve = _krylov.cgls(
+                A, transpose, b, solve, task.forcing, limit, _CGLS_PATIENCE, task.damping
+            )
+        passes += _krylov.PASSES_PER_ITERATION * (solve.iterations - before.iterations)
+
+        slow = (scaling == _UNDECIDED) & ~solve.done & (solve.iterations >= _SLOW_ITERATIONS)
+        retry = has_choice & ~least_squares & solve.done & ~(solve.residual2 < _USABLE)
+        memory = KrylovMemory(
+            solve, weights, jnp.where(slow, _PROBE, scaling), least_squares | retry, retry
+        )
+        slope2 = jnp.where(least_squares, ratio(solve.first_gradient2, solve.largest_gain2), 1)
+        step = restrict(precondition(solve.solution))
+        return Answer(step, solve.residual2, jnp.sqrt(slope2), passes, solve.done & ~retry, memory)
+
+
+def _may_use_bicgstab(problem: Problem) -> bool:
+    return problem.is_square and problem.noise is None
+
+
+def _may_balance(problem: Problem) -> bool:
+    """Weights would move a tall system's least-squares point, or undo the user's own scaling."""
+    others = (problem.noise, problem.preconditioner, problem.row_weights)
+    return problem.f.size <= problem.x.size and all(other is None for other in others)
+
+
+def _balance(
+    problem: Problem, turn: Turn, task: Task, memory: KrylovMemory
+) -> tuple[Vector | None, Array, Array, Array]:
+    """The row weights, the decision on using them, whether they changed, and the passes spent.
+
+    Balancing is a large gain where row norms differ widely and a loss elsewhere. So a stage looks
+    at them only once a solve has been slow, and then decides for good.
+    """
+    if memory.weights is None:
+        return None, memory.scaling, jnp.array(False), jnp.int32(0)
+    initial = jnp.where(task.stage.scales, jnp.int32(_UNDECIDED), _PLAIN)
+    scaling = jnp.where(task.is_first, initial, memory.scaling)
+    probing = turn.wanted & ((scaling == _PROBE) | ((scaling == _BALANCED) & task.is_new))
+
+    def probe(carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        weights, unevenness = balancing_weights(turn.point)
+        use = (scaling == _BALANCED) | (unevenness > _UNEVEN)
+        return select(use, weights, carry[0]), jnp.where(use, jnp.int32(_BALANCED), _PLAIN)
+
+    weights = memory.weights.map(lambda weight: jnp.where(task.is_first, 1, weight))
+    weights, decided = when(probing, probe, (weights, scaling))
+    passes = jnp.where(probing, jnp.int32(min(SCALING_PROBES, problem.x.size)), 0)
+    return weights, decided, probing & (decided == _BALANCED), passes

@@ -1,0 +1,148 @@
+"""Projection onto all rows at once: Newton, Gauss-Newton and Levenberg-Marquardt steps."""
+
+from __future__ import annotations
+
+import abc
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._problem import Problem
+from .._solution import Status
+from .._state import BEGIN, RESUME, RUNNING, Proposal, State, StepRecord, StepRule, Turn
+from .._vector import Vector, ratio, select, usable_unit
+from ._plan import Stage, lookup
+
+_LOOSEST_FORCING = 0.05
+_TRUNCATION = 0.7  # of the residual, left to later steps when the data are noisy
+_LONGEST_STRETCH = 1.9  # 2 would land on the singular point of a double root
+
+
+class Memory(NamedTuple):
+    lowest: Array  # the stage's best merit
+    forcing: Array  # the relative residual at which the linear solve stops
+    damping: Array
+    stretch: Array  # of the last step
+    predicted2: Array  # the relative residual of the last linear solve, squared
+    slope: Array  # |J^T f| / (|J| |f|) at the last least-squares solve
+    solver: Any
+
+
+class Task(NamedTuple):
+    """One linear problem: minimise |f + J d|."""
+
+    stage: Stage
+    is_new: Array  # False if it was begun in an earlier turn
+    is_first: Array  # of its stage
+    forcing: Array
+    damping: Array
+
+
+class Answer(NamedTuple):
+    step: Vector
+    residual2: Array
+    slope: Array
+    passes: ArrayLike
+    ready: Array
+    solver: Any
+
+
+class LinearSolver(abc.ABC):
+    @abc.abstractmethod
+    def solve(self, problem: Problem, turn: Turn, task: Task, memory: Any) -> Answer: ...
+
+    @abc.abstractmethod
+    def least_passes(self, problem: Problem) -> int: ...
+
+    def initial_memory(self, problem: Problem, zero: Vector) -> Any:
+        return None
+
+
+@dataclass(frozen=True)
+class AllRows(StepRule):
+    plan: tuple[Stage, ...]
+    solver: LinearSolver
+
+    def initial_memory(self, problem: Problem, zero: Vector) -> Memory:
+        one = jnp.ones((), zero.dtype)
+        return Memory(one, one, one, one, one, one, self.solver.initial_memory(problem, zero))
+
+    def _stage(self, state: State) -> Any:
+        return lookup(self.plan, state.stage, state.merit.dtype)
+
+    def applies(self, problem: Problem, state: State) -> ArrayLike:
+        return jnp.logical_not(self._stage(state).kaczmarz)
+
+    def least_passes(self, problem: Problem) -> int:
+        return self.solver.least_passes(problem)
+
+    def patience(self, problem: Problem, state: State) -> tuple[ArrayLike, ArrayLike]:
+        stage = self._stage(state)
+        return stage.gain, stage.patience
+
+    def ceiling(self, problem: Problem, state: State) -> ArrayLike:
+        return self._stage(state).growth * (1 + 4 * problem.eps) * state.memory.lowest
+
+    def propose(self, problem: Problem, state: State, turn: Turn) -> Proposal:
+        stage, old = self._stage(state), state.memory
+        is_first, is_new = state.phase == BEGIN, turn.wanted & (state.phase != RESUME)
+        lowest = jnp.where(is_first, turn.merit, jnp.minimum(old.lowest, turn.merit))
+        achieved = jnp.where(is_first, 1, turn.merit / state.merit)
+        updated = old._replace(
+            lowest=lowest,
+            forcing=_forcing(problem, turn, achieved, lowest),
+            damping=jnp.where(is_first, stage.damping, _damping(old, achieved, state.shortenings)),
+            # Zero rules out a stretch: only two whole steps in a row show a rate.
+            stretch=jnp.where(is_first | (state.shortenings > 0), 0, old.stretch),
+            solver=None,
+        )
+        memory = select(is_new, updated, old._replace(solver=None))
+
+        task = Task(stage, is_new, is_first, memory.forcing, memory.damping)
+        answer = self.solver.solve(problem, turn, task, old.solver)
+        ready = turn.wanted & answer.ready
+        stretch = jnp.where(stage.stretches, _stretch(answer.step, state, memory.stretch), 1)
+        memory = memory._replace(
+            stretch=jnp.where(ready, stretch, memory.stretch),
+            predicted2=jnp.where(ready, answer.residual2, memory.predicted2),
+            slope=jnp.where(ready, answer.slope, memory.slope),
+            solver=answer.solver,
+        )
+        least_promise = jnp.where(stage.damping > 0, problem.eps, 1e-4)
+        status = jnp.where(answer.residual2 < 1 - least_promise, RUNNING, int(Status.STALLED))
+        status = jnp.where(jnp.isnan(answer.residual2), int(Status.NONFINITE), status)
+        record = StepRecord(stretch, 0, problem.f.size, False)
+        return Proposal(stretch * answer.step, record, answer.passes, memory, ready, status)
+
+
+def _forcing(problem: Problem, turn: Turn, achieved: Array, lowest: Array) -> Array:
+    if problem.noise is not None:
+        aim = (problem.noise.level + turn.target) / 2
+        return jnp.maximum(_TRUNCATION, aim / turn.norm)
+    # Eisenstat and Walker's second choice, measured from the best point: after an uphill step a
+    # loose solve would only wander.
+    forcing = jnp.minimum(_LOOSEST_FORCING, 0.9 * achieved**2) * lowest / usable_unit(turn.merit)
+    enough = jnp.minimum(turn.target / (2 * turn.norm), 0.1)
+    return jnp.maximum(jnp.maximum(forcing, enough), problem.eps**0.5)
+
+
+def _damping(memory: Memory, achieved: Array, shortenings: Array) -> Array:
+    agreement = ratio(1 - achieved**2, 1 - memory.predicted2)
+    change = jnp.where(agreement > 0.75, 0.2, jnp.where(agreement > 0.25, 1, 2))
+    change = jnp.where(shortenings > 0, jnp.exp2(1 + shortenings.astype(achieved.dtype)), change)
+    return jnp.where(memory.damping > 0, jnp.clip(memory.damping * change, 1e-12, 1e12), 0)
+
+
+def _stretch(step: Vector, state: State, last_stretch: Array) -> Array:
+    """Lengthen steps that shrink along a line, as Newton's do near a root of multiplicity k.
+
+    There a step stretched by s leaves the next one 1 - s / k times as long.
+    """
+    length, last_length = jnp.sqrt(step @ step), jnp.sqrt(state.step_norm2)
+    in_line = step @ state.step > 0.95 * length * last_length
+    multiplicity = last_stretch / (1 - last_stretch * length / last_length)
+    steady = in_line & (multiplicity > 1.6) & (multiplicity < 7)
+    return jnp.where(steady, jnp.minimum(0.95 * multiplicity, _LONGEST_STRETCH), 1)

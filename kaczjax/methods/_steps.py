@@ -1,0 +1,163 @@
+"""The step rules of the Kaczmarz family. docs/paper.md has the notation."""
+
+from __future__ import annotations
+
+import abc
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .. import _krylov
+from .._problem import Problem
+from .._solution import Status
+from .._state import RESUME, RUNNING, Proposal, State, StepRecord, StepRule, Turn
+from .._vector import Vector, ratio, select, usable_unit
+from ._selections import Selection
+from ._weights import Weighting
+
+
+@dataclass(frozen=True, kw_only=True)
+class KaczmarzRule(StepRule):
+    selection: Selection
+    stall_steps: ArrayLike
+    selection_varies: bool = False  # so a block that gives no step is no reason to stop
+
+    def patience(self, problem: Problem, state: State) -> tuple[ArrayLike, ArrayLike]:
+        # These methods are far from monotone, and a run that has come far earns more time.
+        return 1e-3, jnp.maximum(self.stall_steps, state.last_gain)
+
+    def _status(self, stuck: Array, share2: Array) -> ArrayLike:
+        """`share2` is |f_B|^2 / |f|^2. Only the block's gradient is known to vanish."""
+        if self.selection_varies:
+            return RUNNING
+        whole = share2 >= 1 - 64 * jnp.finfo(share2.dtype).eps
+        reason = jnp.where(whole, int(Status.STATIONARY), int(Status.STALLED))
+        return jnp.where(stuck, reason, RUNNING)
+
+
+class Average(NamedTuple):
+    """The paper's direction d, and its estimate of <d, x - x*>, both times one free factor."""
+
+    g: Vector  # J^T f_B, with the paper's weights
+    reach: Array  # |f_B|^2, with the paper's weights
+    d_over_g: Array | None  # known only with row norms
+
+
+@dataclass(frozen=True, kw_only=True)
+class AveragedRule(KaczmarzRule):
+    """x - alpha g + beta p, for one vjp. Subclasses choose alpha and beta."""
+
+    weighting: Weighting = field(default_factory=Weighting)
+
+    @abc.abstractmethod
+    def coefficients(self, average: Average, g2: Array, turn: Turn) -> tuple[Array, Any, Any]:
+        """alpha, beta, and whether this is a fallback."""
+
+    def least_passes(self, problem: Problem) -> int:
+        return 1 + self.weighting.probes
+
+    def propose(self, problem: Problem, state: State, turn: Turn) -> Proposal:
+        block = self.selection(problem, turn)
+        # |J^T f|^2 grows as the fourth power of F's units, so they are divided out first.
+        unit = usable_unit(abs(turn.point.f).max())
+        f_block = (turn.point.f / unit).masked(block)
+        weighted, d_over_g = self.weighting.apply(problem, turn.point, block, f_block, unit)
+        g, reach = turn.point.vjp(weighted) / unit, weighted @ f_block
+        g2 = g @ g
+        alpha, beta, fallback = self.coefficients(Average(g, reach, d_over_g), g2, turn)
+        if problem.noise is not None:  # the share of the residual that is not noise
+            signal = jnp.maximum(1 - problem.noise.level / turn.norm, 0)
+            alpha, beta = signal * alpha, signal * beta
+
+        step = select(beta == 0, -alpha * g, -alpha * g + beta * turn.last_step)
+        record = StepRecord(alpha / unit / unit, beta, count(block), fallback)
+        status = self._status(g2 == 0, (f_block @ f_block) * (unit / turn.merit) ** 2)
+        return Proposal(step, record, self.least_passes(problem), state.memory, status=status)
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdaptiveMomentum(AveragedRule):
+    """ABNKAm: the point of the plane x + span(g, p) that is nearest the root, to first order."""
+
+    beta_max: ArrayLike = jnp.inf
+    delta_tol: ArrayLike | None = None
+    fallback: bool = True
+
+    def coefficients(self, average: Average, g2: Array, turn: Turn) -> tuple[Array, Any, Any]:
+        g, f2, p, p2 = average.g, average.reach, turn.last_step, turn.last_step_norm2
+        gp = g @ p
+        delta = g2 * p2 - gp**2
+        alpha = p2 * f2 / delta
+        beta = gp * f2 / delta
+
+        guard = 45 * jnp.finfo(g.dtype).eps if self.delta_tol is None else self.delta_tol
+        safe = (p2 > 0) & (delta > guard * g2 * p2)
+        if self.fallback:
+            safe &= (beta > 0) & (beta < self.beta_max)
+        return jnp.where(safe, alpha, ratio(f2, g2)), jnp.where(safe, beta, 0), ~safe
+
+
+@dataclass(frozen=True, kw_only=True)
+class Extrapolated(AveragedRule):
+    """ABNK2's step, times `alpha`, plus constant momentum. For one row it is the row step."""
+
+    alpha: ArrayLike = 1.0
+    beta: ArrayLike = 0.0
+
+    def coefficients(self, average: Average, g2: Array, turn: Turn) -> tuple[Array, Any, Any]:
+        beta = jnp.where(turn.last_step_norm2 > 0, self.beta, 0)
+        return self.alpha * ratio(average.reach, g2), beta, False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Constant(AveragedRule):
+    """The paper's general framework, -alpha d + beta p, with constant alpha and beta."""
+
+    alpha: ArrayLike
+    beta: ArrayLike = 0.0
+
+    def coefficients(self, average: Average, g2: Array, turn: Turn) -> tuple[Array, Any, Any]:
+        assert average.d_over_g is not None
+        beta = jnp.where(turn.last_step_norm2 > 0, self.beta, 0)
+        return self.alpha * average.d_over_g, beta, False
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlockProjection(KaczmarzRule):
+    """x - J_B^+ f_B, by CGLS."""
+
+    inner_rtol: ArrayLike
+
+    def least_passes(self, problem: Problem) -> int:
+        return _krylov.PASSES_PER_ITERATION
+
+    def propose(self, problem: Problem, state: State, turn: Turn) -> Proposal:
+        point, block = turn.point, self.selection(problem, turn)
+        unit = usable_unit(turn.merit)
+        b = (point.f / -unit).masked(block)
+        fresh = _krylov.begin(b, point.x.zeros(), square=False)
+        before = select(state.phase == RESUME, state.memory, fresh)
+        solve = _krylov.cgls(
+            lambda v: (point.jvp(v) / unit).masked(block),
+            lambda u: point.vjp(u) / unit,
+            b,
+            before,
+            jnp.maximum(self.inner_rtol, 8 * problem.eps),
+            before.iterations + turn.passes_left // _krylov.PASSES_PER_ITERATION,
+            patience=100,
+        )
+        return Proposal(
+            solve.solution,
+            StepRecord(1, 0, count(block), False),
+            _krylov.PASSES_PER_ITERATION * (solve.iterations - before.iterations),
+            solve,
+            ready=solve.done,
+            status=self._status(solve.first_gradient2 == 0, b @ b),
+        )
+
+
+def count(block: Vector) -> Array:
+    return block.map(lambda chosen: chosen.astype(jnp.int32)).sum()
