@@ -1,13 +1,14 @@
 """Direct linear solves, for systems so small that their Jacobian costs less than iterating."""
 
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.linalg import lu_factor, lu_solve
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from ._vector import ratio
 
 MOST_UNKNOWNS = 100
+_MOST_UNROLLED = 6
 _MOST_ENTRIES = 2**20
 _FEW_COLUMNS = 16  # however tall, no more memory than the vectors of a Krylov solve
 
@@ -22,14 +23,50 @@ def reciprocal_sizes(matrix: Array, axis: int) -> Array:
     return 1 / jnp.where(size > 0, size, 1)
 
 
+def eliminate(matrix: Array, b: Array) -> tuple[Array, Array]:
+    """The solution by elimination with partial pivoting, and the sizes of the pivots."""
+    n, augmented = b.size, jnp.column_stack([matrix, b])
+    if n <= _MOST_UNROLLED:
+        return _eliminate_unrolled(augmented)
+    factors = lax.linalg.lu(augmented)[0]
+    return solve_triangular(factors[:, :n], factors[:, n]), jnp.abs(jnp.diag(factors))
+
+
+def _eliminate_unrolled(rest: Array) -> tuple[Array, Array]:
+    """Under vmap this is several times as fast as one LAPACK call for each tiny matrix."""
+    pivots, reduced = [], []
+    for height in range(len(rest), 0, -1):
+        place, size, row = jnp.int32(0), jnp.abs(rest[0, 0]), rest[0]
+        for i in range(1, height):
+            place = jnp.where(jnp.abs(rest[i, 0]) > size, i, place)
+            size = jnp.maximum(size, jnp.abs(rest[i, 0]))
+        for i in range(1, height):
+            row = jnp.where(place == i, rest[i], row)
+        pivots.append(size)
+        reduced.append(row[1:] / row[0])
+        swapped = jnp.arange(1, height, dtype=jnp.int32)[:, None] == place
+        rest = jnp.where(swapped, rest[:1], rest[1:])
+        rest = rest[:, 1:] - rest[:, :1] * reduced[-1][None]
+    solution: list[Array] = []
+    for row in reversed(reduced):
+        solution.insert(0, row[-1] - sum(row[j] * known for j, known in enumerate(solution)))
+    return jnp.stack(solution), jnp.stack(pivots)
+
+
+def solve_quickly(matrix: Array, b: Array) -> tuple[Array, Array]:
+    """The solution, and whether the matrix is so plainly regular that no more care is needed."""
+    solution, pivots = eliminate(matrix, b)
+    floor = jnp.finfo(b.dtype).eps ** 0.6 * pivots.max()
+    return solution, jnp.all((pivots > floor) & jnp.isfinite(solution))
+
+
 def solve_square(matrix: Array, b: Array) -> tuple[Array, Array]:
-    """The solution by LU, and whether the matrix was regular enough to trust it."""
+    """The solution, and whether the matrix is regular, however its rows and columns are scaled."""
     rows = reciprocal_sizes(matrix, axis=1)
     matrix = rows[:, None] * matrix
-    factors, pivots = lu_factor(matrix)
-    solution = lu_solve((factors, pivots), rows * b)
+    solution, pivots = eliminate(matrix, rows * b)
     noise = 4 * b.size * jnp.finfo(b.dtype).eps * jnp.abs(matrix).max(axis=0)
-    return solution, jnp.all((jnp.abs(jnp.diag(factors)) > noise) & jnp.isfinite(solution))
+    return solution, jnp.all((pivots > noise) & jnp.isfinite(solution))
 
 
 def least_squares(matrix: Array, b: Array, damping: ArrayLike = 0.0) -> tuple[Array, Array]:

@@ -25,7 +25,7 @@ class Krylov(NamedTuple):
     solution: Vector
     residual: Vector
     direction: Vector
-    raw_lead: Vector | None  # BiCGStab's own iterate, less the smoothed one
+    raw_solution: Vector | None  # BiCGStab's own iterate, before smoothing
     raw_residual: Vector | None
     residual2: Array  # relative to |b|^2
     rho: Array
@@ -55,29 +55,32 @@ def bicgstab(
     b2 = b @ b
 
     def iterate(state: Krylov) -> Krylov:
-        r, p, lead = state.raw_residual, state.direction, state.raw_lead
-        assert r is not None and lead is not None
+        r, p, raw = state.raw_residual, state.direction, state.raw_solution
+        assert r is not None and raw is not None
         v = A(p)
         alpha = ratio(state.rho * b2, b @ v)
         s = r - alpha * v
         t = A(s)
         omega = ratio(t @ s, t @ t)
         r = s - omega * t
-        lead = lead + alpha * p + omega * s
+        raw = raw + alpha * p + omega * s
         rho = ratio(b @ r, b2)
         p = r + ratio(rho * alpha, state.rho * omega) * (p - omega * v)
 
-        change = r - state.residual
-        change2 = change @ change
-        healthy = change2 <= _DIVERGED * b2
-        weight = jnp.where(healthy, -ratio(state.residual @ change, change2), 0)
-        solution = select(healthy, state.solution + weight * lead, state.solution)
-        residual = select(healthy, state.residual + weight * change, state.residual)
+        # The point of least residual on the line through the smoothed and the raw iterate.
+        smooth2, raw2, cross = state.residual2 * b2, r @ r, state.residual @ r
+        healthy = raw2 <= _DIVERGED * b2
+        weight = jnp.clip(ratio(smooth2 - cross, smooth2 - 2 * cross + raw2), -2, 2)
+        solution, residual = select(
+            healthy,
+            ((1 - weight) * state.solution + weight * raw, (1 - weight) * state.residual + weight * r),
+            (state.solution, state.residual),
+        )
         state = state._replace(
             solution=solution,
             residual=residual,
             direction=p,
-            raw_lead=(1 - weight) * lead,
+            raw_solution=raw,
             raw_residual=r,
             rho=rho,
         )

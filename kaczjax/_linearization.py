@@ -36,6 +36,7 @@ class Linearization:
                 self._product = lambda u: pullback(u)[0]
             else:
                 self.f, self._product = jax.linearize(function, x)
+            self.f = lax.optimization_barrier(self.f)
         except _NO_DERIVATIVE as error:
             raise TypeError(f"JAX cannot differentiate F, which every method needs: {error}") from error
 
@@ -119,7 +120,7 @@ def balancing_weights(linearization: Linearization) -> tuple[Vector, Array]:
     The unevenness is the mean norm times the mean reciprocal norm.
     """
     x, f = linearization.x, linearization.f
-    unit = ratio(1, abs(f).max())  # keeps the squares in range
+    unit = ratio(1, f.max_abs())  # keeps the squares in range
     squares = squared_row_norms(lambda v: linearization.jvp(v) * unit, x, f, SCALING_PROBES)
     usable = squares.map(lambda square: (square > 0) & jnp.isfinite(square))
     norms = squares.masked(usable).map(jnp.sqrt)

@@ -22,7 +22,7 @@ from ._vector import Vector, select
 from .methods import Method
 
 _MOST_SHORTENINGS = 40
-_LONGEST_RETRY = 1e3  # times max(|x|, 1)
+_LONGEST_RETRY = 1e3  # times the extent
 
 
 class Limits(NamedTuple):
@@ -42,6 +42,7 @@ def begin(problem: Problem, method: Method, history: int) -> State:
         step=zero,
         best=x,
         step_norm2=jnp.zeros((), x.dtype),
+        extent=1 + x.norm(),
         norm=infinite,
         merit=infinite,
         best_merit=infinite,
@@ -143,7 +144,8 @@ def _turn(
     next_test = state.next_rounding_test
     wanted = active & ~rejected & (status == RUNNING)
     if next_test is not None:
-        resting = stepped & ~gained & _stopping.is_step_negligible(problem, x, last_step_norm2)
+        # A short step without gain hints at rounding. It is never itself a reason for success.
+        resting = stepped & ~gained & (last_step_norm2 <= problem.eps * state.extent**2)
         next_test = jnp.where(resting & (passes >= next_test), -1, next_test)
 
     # Propose. A linear solve waits if the run is about to be tested or to stop.
@@ -155,7 +157,9 @@ def _turn(
     proposal = rule.propose(problem, state, turn)
     proposed = wanted & proposal.ready
 
-    shortening = jnp.where(rejected, _shortening(state.x, state.step_norm2), 1)
+    # Halve a rejected step, but first cut an absurd one to a length that halving can deal with.
+    longest = _LONGEST_RETRY * state.extent * lax.rsqrt(state.step_norm2)
+    shortening = jnp.where(rejected, jnp.clip(longest, 1e-10, 0.5), 1)
     step = select(proposed, proposal.step, shortening * state.step)
 
     history = state.history
@@ -170,6 +174,7 @@ def _turn(
         step=step,
         best=select(improved, x, state.best),
         step_norm2=step @ step,
+        extent=state.extent + jnp.where(stepped, jnp.sqrt(last_step_norm2), 0),
         norm=jnp.where(arrived, norm, state.norm),
         merit=jnp.where(arrived, merit, state.merit),
         best_merit=jnp.where(improved, merit, state.best_merit),
@@ -194,12 +199,6 @@ def first_status(*cases: tuple[Array, Status], otherwise: ArrayLike = RUNNING) -
     for condition, code in reversed(cases):
         status = jnp.where(condition, int(code), status)
     return status
-
-
-def _shortening(x: Vector, step_norm2: Array) -> Array:
-    """Halve a rejected step; cut an absurdly long one to a length that halving can deal with."""
-    longest = _LONGEST_RETRY * jnp.sqrt(jnp.maximum(x @ x, 1) / step_norm2)
-    return jnp.clip(longest, 1e-10, 0.5)
 
 
 def _test_rounding(problem: Problem, state: State, active: Array, limits: Limits) -> State:

@@ -103,7 +103,7 @@ def _transposed(operator: Operator, domain: Vector) -> Operator:
 def _guarded(
     attempt: Callable[[Vector, Array], tuple[Vector, Array]], b: Vector, allowed: Array
 ) -> Vector:
-    size = abs(b).max()
+    size = b.max_abs()
     is_zero = ~b.map(lambda rows: rows != 0).any()
     unit = usable_unit(size)
     solution, solved = attempt(b / unit, allowed & ~is_zero)
@@ -120,9 +120,9 @@ def _factor(matrix: Array, b: Array, is_square: bool) -> tuple[Array, Array]:
     m, n = matrix.shape
     rows = _dense.reciprocal_sizes(matrix, 1) if m < n else jnp.ones(m, b.dtype)
     columns = _dense.reciprocal_sizes(matrix, 0) if m >= n else jnp.ones(n, b.dtype)
-    full_rank = jnp.linalg.matrix_rank(rows[:, None] * matrix * columns) == min(m, n)
+    full_rank = jnp.linalg.matrix_rank(rows[:, None] * matrix * columns[None]) == min(m, n)
     rows, columns = jnp.where(full_rank, rows, 1), jnp.where(full_rank, columns, 1)
-    solution = columns * _dense.least_squares(rows[:, None] * matrix * columns, rows * b)[0]
+    solution = columns * _dense.least_squares(rows[:, None] * matrix * columns[None], rows * b)[0]
     return solution, jnp.isfinite(solution).all()
 
 

@@ -38,6 +38,7 @@ class State(NamedTuple):
     step: Vector
     best: Vector
     step_norm2: Array
+    extent: Array  # a bound on max(|x|, 1) that costs no pass over x
     norm: Array
     merit: Array
     best_merit: Array

@@ -52,11 +52,6 @@ def is_worth_polishing(
     return moving & (norm > 0) & (norm <= previous_norm / 2)
 
 
-def is_step_negligible(problem: Problem, x: Vector, step_norm2: Array) -> Array:
-    """A hint that rounding has stopped progress. It is never a reason for success."""
-    return step_norm2 <= problem.eps * jnp.maximum(x @ x, 1)
-
-
 def is_acceptable_at_end(problem: Problem, norm: Array, start_norm: Array) -> Array:
     """Whether a default run that can go no further has a root all the same."""
     return norm <= _acceptable(problem) * jnp.minimum(1, start_norm)
@@ -71,7 +66,7 @@ def at_rounding_level(
     what a few ulps of x would do to it, however large that is. Odd probes move all unknowns alike,
     which shows cancellation inside F, but they may excuse only a row that is absolutely small.
     """
-    size = abs(x).max()
+    size = x.max_abs()
     reach = _PROBE_ULPS * problem.eps
     small = _acceptable(problem)
 
@@ -98,7 +93,7 @@ def at_rounding_level(
         return k + 1, f, allowance, explained, explained | ((k >= 2) & ~(unexplained < 0.9))
 
     # An x that has run off to infinity makes any residual look like rounding.
-    credible = (norm <= problem.eps**0.25 * start_norm) | (size <= 2 * abs(problem.x0()).max())
+    credible = (norm <= problem.eps**0.25 * start_norm) | (size <= 2 * problem.x0().max_abs())
     most = jnp.minimum(_PROBES + 1, passes_left // PASSES_PER_PROBE)
     zero = problem.zero_residual(x.zeros())
     probes, _, _, explained, _ = lax.while_loop(

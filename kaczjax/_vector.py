@@ -70,12 +70,16 @@ class Vector:
     def max(self) -> Array:
         return functools.reduce(jnp.maximum, (leaf.max() for leaf in self.leaves if leaf.size))
 
+    def max_abs(self) -> Array:
+        # XLA fuses this form into the reduction; it would store abs in memory first.
+        return self.map(lambda leaf: jnp.maximum(leaf, -leaf)).max()
+
     def any(self) -> Array:
         return functools.reduce(operator.or_, map(jnp.any, self.leaves))
 
     def norm(self) -> Array:
         """The 2-norm, safe from overflow and underflow."""
-        unit = usable_unit(abs(self).max())
+        unit = usable_unit(self.max_abs())
         scaled = self / unit
         return unit * jnp.sqrt(scaled @ scaled)
 
@@ -147,11 +151,14 @@ def select(condition: ArrayLike, chosen: T, other: T) -> T:
     return optax.tree.where(condition, chosen, other)
 
 
-def when(condition: Any, update: Callable[[T], T], value: T) -> T:
-    """`update(value)` if the condition holds.
+def when(condition: Any, update: Callable[[T, Array], T], value: T) -> T:
+    """`update(value, True)` if the condition holds.
 
     Unlike `lax.cond`, this updates in place, and skips the work under vmap if no member needs it.
+    Costly work must depend on the second argument, or XLA hoists it out and always does it.
     """
     return lax.while_loop(
-        lambda carry: carry[0], lambda carry: (jnp.array(False), update(carry[1])), (condition, value)
+        lambda carry: carry[0],
+        lambda carry: (jnp.array(False), update(carry[1], carry[0])),
+        (condition, value),
     )[1]

@@ -32,27 +32,34 @@ class Dense(LinearSolver):
         point, stage = turn.point, task.stage
         m, n = problem.f.size, problem.x.size
         ready = turn.passes_left >= point.matrix_passes
-        unit = usable_unit(turn.merit)
-        b = point.f.ravel() / -unit
-        matrix = lax.cond(ready, point.matrix, lambda: jnp.zeros((m, n), b.dtype)) / unit
+        b = -point.f.ravel()
+        jacobian = lax.cond(ready, point.matrix, lambda: jnp.zeros((m, n), b.dtype))
+        zero = jnp.zeros((), b.dtype)
 
-        def minimise(_: tuple) -> tuple[Array, Array, Array]:
+        def solve_carefully(_: tuple, needed: Array) -> tuple[Array, Array, Array]:
+            unit = usable_unit(turn.merit)
+            matrix, rhs = jnp.where(needed, jacobian, 0) / unit, b / unit
             # Scaled columns would lead a wide system away from its nearest root.
             columns = jnp.where(stage.scales & (m >= n), _dense.reciprocal_sizes(matrix, 0), 1)
             basis = jnp.diag(columns)
             if problem.constraint is not None:
-                free = problem.constraint.free_directions(point.x, point.x.unravel(-b @ matrix))
-                basis = to_matrix(free, point.x) * columns
-            solution, slope = _dense.least_squares(matrix @ basis, b, task.damping)
-            residual = b - matrix @ (step := basis @ solution)
-            return step, residual @ residual / (b @ b), slope
+                free = problem.constraint.free_directions(point.x, point.x.unravel(-rhs @ matrix))
+                basis = to_matrix(free, point.x) * columns[None]
+            solution, slope = _dense.least_squares(matrix @ basis, rhs, task.damping)
+            step = basis @ solution
+            residual = rhs - matrix @ step
+            fitted = (step, residual @ residual / (rhs @ rhs), slope)
+            if not problem.is_square:
+                return fitted
+            step, regular = _dense.solve_square(matrix, rhs)
+            return select(regular & exact, (step, zero, zero + 1), fitted)
 
-        zero = jnp.zeros((), b.dtype)
+        exact = jnp.logical_not(stage.least_squares)
         step, solved = jnp.zeros(n, b.dtype), jnp.array(False)
         if problem.is_square:
-            step, regular = _dense.solve_square(matrix, b)
-            solved = regular & jnp.logical_not(stage.least_squares)
-        step, residual2, slope = when(ready & ~solved, minimise, (step, zero, zero + 1))
+            step, solved = _dense.solve_quickly(jacobian, b)
+        needed = ready & ~(solved & exact)
+        step, residual2, slope = when(needed, solve_carefully, (step, zero, zero + 1))
         passes = jnp.where(ready, jnp.int32(point.matrix_passes), 0)
         return Answer(point.x.unravel(step), residual2, slope, passes, ready, None)
 
@@ -162,7 +169,7 @@ def _balance(
     scaling = jnp.where(task.is_first, initial, memory.scaling)
     probing = turn.wanted & ((scaling == _PROBE) | ((scaling == _BALANCED) & task.is_new))
 
-    def probe(carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
+    def probe(carry: tuple[Vector, Array], _: Array) -> tuple[Vector, Array]:
         weights, unevenness = balancing_weights(turn.point)
         use = (scaling == _BALANCED) | (unevenness > _UNEVEN)
         return select(use, weights, carry[0]), jnp.where(use, jnp.int32(_BALANCED), _PLAIN)

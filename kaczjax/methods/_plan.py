@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -24,14 +23,14 @@ class Stage(NamedTuple):
     patience: int = 25  # within this many steps
 
 
-_NEWTON = Stage("newton", growth=1e3, least_squares=False, scales=True, stretches=True)
-_SETTLE = Stage("least squares", FROM_BEST, damping=1e-3, gain=1e-3, patience=30)
+_SETTLE = Stage("least-squares", FROM_BEST, damping=1e-3, gain=1e-3, patience=30)
 
 GENERAL = (
-    _NEWTON,
-    Stage("damped", damping=1.0, gain=0.01),
-    Stage("undamped", growth=math.inf, scales=True, patience=50),
-    Stage("abnkam", growth=math.inf, kaczmarz=True, patience=100),
+    Stage("newton", growth=1e3, least_squares=False, scales=True, stretches=True),
+    Stage("gauss-newton", growth=1e3, patience=50),
+    Stage("damped", growth=10.0, damping=1.0, gain=0.01),
+    Stage("abnkam", kaczmarz=True, patience=100),
+    Stage("scaled", damping=1.0, scales=True, gain=0.01),
     Stage("perturbed", FROM_NEAR_BEST, growth=1e3, least_squares=False),
     _SETTLE,
 )

@@ -27,7 +27,7 @@ def greedy(theta: ArrayLike) -> Selection:
 def capped(problem: Problem, turn: Turn) -> Vector:
     """The rows with f_i^2 >= (max f^2 + mean f^2) / 2."""
     f = turn.point.f
-    mean_over_max = (turn.merit / usable_unit(abs(f).max())) ** 2 / f.size
+    mean_over_max = (turn.merit / usable_unit(f.max_abs())) ** 2 / f.size
     return _at_least(f, jnp.sqrt((1 + mean_over_max) / 2))
 
 
@@ -84,7 +84,7 @@ def users(rule: Traced) -> Selection:
 
 def _at_least(f: Vector, fraction: Array) -> Vector:
     # XLA may compute f once more here, with other rounding. The largest row must stay in.
-    threshold = jnp.minimum(fraction, 1 - jnp.finfo(f.dtype).eps ** 0.5) * abs(f).max()
+    threshold = jnp.minimum(fraction, 1 - jnp.finfo(f.dtype).eps ** 0.5) * f.max_abs()
     return f.map(lambda rows: jnp.abs(rows) >= threshold)
 
 

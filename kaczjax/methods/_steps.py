@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .. import _krylov
@@ -62,10 +62,10 @@ class AveragedRule(KaczmarzRule):
     def propose(self, problem: Problem, state: State, turn: Turn) -> Proposal:
         block = self.selection(problem, turn)
         # |J^T f|^2 grows as the fourth power of F's units, so they are divided out first.
-        unit = usable_unit(abs(turn.point.f).max())
-        f_block = (turn.point.f / unit).masked(block)
+        unit = usable_unit(turn.point.f.max_abs())
+        f_block = turn.point.f.masked(block) / unit
         weighted, d_over_g = self.weighting.apply(problem, turn.point, block, f_block, unit)
-        g, reach = turn.point.vjp(weighted) / unit, weighted @ f_block
+        g, reach = lax.optimization_barrier(turn.point.vjp(weighted) / unit), weighted @ f_block
         g2 = g @ g
         alpha, beta, fallback = self.coefficients(Average(g, reach, d_over_g), g2, turn)
         if problem.noise is not None:  # the share of the residual that is not noise
