@@ -26,7 +26,9 @@ def machine():
     if (info := Path("/proc/cpuinfo")).exists():
         models = [line for line in info.read_text().splitlines() if "model name" in line]
         name = models[0].partition(":")[2].strip() if models else name
-    return f"{name}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}"
+    return (
+        f"{name}, {os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}"
+    )
 
 
 def timed(call):

@@ -25,7 +25,9 @@ def batch(n, members):
 
     def theirs(p):
         # This test needs a small step too; 1e-8 on both would cost one step more than ours.
-        return optx.root_find(coupled_cubic, optx.Newton(1e-4, 1e-8), jnp.ones(n), p, throw=False).value
+        return optx.root_find(
+            coupled_cubic, optx.Newton(1e-4, 1e-8), jnp.ones(n), p, throw=False
+        ).value
 
     runs = [compiled(jax.vmap(solve), parameters)[0] for solve in (ours, theirs)]
     for run in runs:
@@ -42,7 +44,9 @@ def first_call(name, n):
         x0 = jnp.asarray(system.x0)
         solver = optx.LevenbergMarquardt(1e-8, 1e-8, linear_solver=lx.LSMR(1e-6, 1e-6))
         ours = timed(lambda: kaczjax.solve(system.F, x0, atol=1e-6).x)
-        theirs = timed(lambda: optx.least_squares(lambda x, _: system.F(x), solver, x0, throw=False))
+        theirs = timed(
+            lambda: optx.least_squares(lambda x, _: system.F(x), solver, x0, throw=False)
+        )
         return ours[0], theirs[0]
 
     return np.min([once(n + 4 * k) for k in range(3)], axis=0)  # a new size compiles anew

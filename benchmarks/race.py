@@ -66,7 +66,9 @@ def summarise(results):
         peer = min(PEERS, key=times.get)
         if times[peer] < math.inf:
             speedups[system] = times[peer] / times[US]
-        cells = [f"{1e3 * times[name]:.1f}" if times[name] < math.inf else "fails" for name in times]
+        cells = [
+            f"{1e3 * times[name]:.1f}" if times[name] < math.inf else "fails" for name in times
+        ]
         rows.append([system, *cells, f"{speedups[system]:.2f}" if system in speedups else ""])
     names = [US, *PEERS]
     solved = [sum(r["warm"][name] < math.inf for r in results.values()) for name in names]
@@ -107,7 +109,7 @@ def main():
     arguments.add_argument("--only", default="", help="race the systems whose name contains this")
     arguments.add_argument("--output", type=Path, default=RESULTS)
     options = arguments.parse_args()
-    field = [system for system in systems(2000 if options.quick else 100_000)]
+    field = list(systems(2000 if options.quick else 100_000))
     field = [system for system in field if options.only in system[0]][:: 6 if options.quick else 1]
     seconds = min(options.seconds, 0.5) if options.quick else options.seconds
 

@@ -7,7 +7,12 @@ from common import best_times, compiled, geometric_mean, machine, parser, table
 import kaczjax
 
 # Steps that each run takes. All are short of convergence.
-STEPS = {"modified_rosenbrock": 8, "cragg_levy": 40, "augmented_rosenbrock": 20, "powell_badly_scaled": 20}
+STEPS = {
+    "modified_rosenbrock": 8,
+    "cragg_levy": 40,
+    "augmented_rosenbrock": 20,
+    "powell_badly_scaled": 20,
+}
 
 
 def measure(name, n):

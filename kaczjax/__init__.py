@@ -1,6 +1,7 @@
 """Matrix-free root finding on JAX, with the nonlinear Kaczmarz methods of Ding, Wang and Zou."""
 
-from . import problems
+from . import compat, problems
+from ._compare import compare
 from ._run import Run
 from ._solution import ConvergenceWarning, History, Solution, SolveError, Status
 from ._solve import solve, start
@@ -8,3 +9,30 @@ from .methods._auto import Auto
 from .methods._averaged import ABNK, ABNK2, ABNKAm, ABNKm
 from .methods._projected import MRBNK, RBCNK
 from .methods._rows import MRNK, NGRK, NK, NRK, NURK, NGRKm
+
+__all__ = [
+    "ABNK",
+    "ABNK2",
+    "MRBNK",
+    "MRNK",
+    "NGRK",
+    "NK",
+    "NRK",
+    "NURK",
+    "RBCNK",
+    "ABNKAm",
+    "ABNKm",
+    "Auto",
+    "ConvergenceWarning",
+    "History",
+    "NGRKm",
+    "Run",
+    "Solution",
+    "SolveError",
+    "Status",
+    "compare",
+    "compat",
+    "problems",
+    "solve",
+    "start",
+]

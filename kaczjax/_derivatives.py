@@ -8,7 +8,6 @@ again.
 from __future__ import annotations
 
 import functools
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -22,7 +21,7 @@ from ._linearization import Linearization
 from ._problem import Problem, constant
 from ._pseudoinverse import LinearSettings, apply_pseudoinverse
 from ._tracing import is_traced
-from ._vector import Vector, select
+from ._vector import Vector
 
 
 def differentiable_root(
@@ -109,16 +108,10 @@ def _tangent(
     return jax.jvp(placed, (x, values), (dy, gated))[1]
 
 
-def _noise_like(array: Array, seed: int) -> Array:
-    return Vector((jnp.real(array),)).noise(seed).leaves[0].astype(array.dtype)
-
-
 def _mix(tangent: Array) -> Array:
     """A linear function that is zero only by coincidence."""
-    real = jax.ShapeDtypeStruct(tangent.shape, np.finfo(tangent.dtype).dtype)
-    parts = (tangent.real, tangent.imag) if jnp.iscomplexobj(tangent) else (tangent,)
-    weights = (_noise_like(jnp.zeros_like(real), seed) for seed in range(len(parts)))
-    return sum(jnp.sum(weight * part) for weight, part in zip(weights, parts, strict=True))
+    parts = Vector((tangent.real, tangent.imag) if jnp.iscomplexobj(tangent) else (tangent,))
+    return parts.noise(0) @ parts
 
 
 def _is_singular(point: Linearization, values: dict[int, Array], residual: Any) -> Array:
@@ -132,7 +125,9 @@ def _is_singular(point: Linearization, values: dict[int, Array], residual: Any) 
     dead_rows = constant(point.jvp(x.noise(0))).map(lambda rows: rows == 0)
     dead_columns = constant(point.vjp(point.f.noise(0))).map(lambda columns: columns == 0)
     by_parameters = Linearization(
-        lambda values: residual(x, values), values, point.primitives  # type: ignore[arg-type]
+        lambda values: residual(x, values),
+        values,
+        point.primitives,
     )
     felt = by_parameters.vjp(point.f.noise(1).masked(dead_rows))
     moved = functools.reduce(jnp.logical_or, [jnp.any(v != 0) for v in jax.tree.leaves(felt)])

@@ -10,20 +10,23 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from ._checks import LARGEST_COUNT
+from ._constraints import Projection
 from ._loop import Limits
 from ._problem import constant
-from ._run import NEVER, Gauge, Plan, advance, advance_in_place, gauge
+from ._program import NEVER, Gauge, Plan, advance, advance_in_place, begin, gauge
+from ._report import Report, report
 from ._state import State
 from ._tracing import is_staging, is_traced
 
 _SLICE_SECONDS = 0.25
 _FIRST_SLICE_PASSES = 4
 _FASTEST_GROWTH = 4
+_QUICK_PASSES = np.int32(20_000)  # of a cheap F: a fraction of a second
+_QUICK_SIZE = 100
 
 
 @dataclass(frozen=True)
@@ -56,10 +59,35 @@ def is_transformed(*trees: Any) -> bool:
     return is_traced(trees) or is_staging()
 
 
+def run_to_end(plan: Plan, watch: Watch, transformed: bool) -> Report:
+    if not transformed and watch is UNWATCHED and _is_tiny(plan):
+        # Passing the state in and out of compiled code would cost more than the solve.
+        arrays, running = _in_one_call(plan)
+        if not np.asarray(running):
+            return arrays
+    return report(plan, drive(plan, begin(plan), watch))
+
+
+def _is_tiny(plan: Plan) -> bool:
+    problem = plan.problem
+    return (
+        max(problem.x.size, problem.f.size) <= _QUICK_SIZE
+        and problem.equations.function.program.is_cheap
+        and problem.preconditioner is None
+        and not isinstance(problem.constraint, Projection)
+    )
+
+
+@jax.jit
+def _in_one_call(plan: Plan) -> tuple[Report, Array]:
+    state = advance(plan, begin(plan), Limits(NEVER, _QUICK_PASSES))
+    return report(plan, state), gauge(plan, state).running
+
+
 def drive(plan: Plan, state: State, watch: Watch = UNWATCHED, seconds: float = np.inf) -> State:
     """The state when the run is done, or after about `seconds`. This consumes `state`."""
     if is_transformed(plan, state):
-        return _drive_traced(*constant((plan, state)), watch)
+        return _drive_traced(constant(plan), constant(state), watch)
     with contextlib.closing(watch):
         return _drive_from_host(plan, state, watch, time.perf_counter() + seconds)
 

@@ -16,7 +16,7 @@ from jax import Array
 
 from ._layout import Layout, PyTree, Skeleton, is_numeric, stack_number_lists, take_arrays
 from ._linearization import OBSTACLES, Linearization
-from ._snapshot import snapshot
+from ._snapshot import JITTED, snapshot
 from ._tracing import Program, Traced, is_traced, trace
 from ._vector import Vector
 
@@ -72,7 +72,9 @@ class _Remembered(NamedTuple):
 _last_trace: weakref.WeakKeyDictionary[Any, _Remembered] = weakref.WeakKeyDictionary()
 
 
-def prepare(F: Callable[..., Any], x0: PyTree, args: tuple, has_aux: bool) -> tuple[Equations, list]:
+def prepare(
+    F: Callable[..., Any], x0: PyTree, args: tuple, has_aux: bool
+) -> tuple[Equations, list]:
     """The equations, and the arrays of x0."""
     if not callable(F):
         raise TypeError(f"F must be a function, not {type(F).__name__}.")
@@ -98,9 +100,9 @@ def prepare(F: Callable[..., Any], x0: PyTree, args: tuple, has_aux: bool) -> tu
     parameters = equations.function.parameters
     constants = parameters[: len(parameters) - len(arrays)]
     # A jitted F is its own snapshot, which would keep it alive for good.
-    if traced_args and not isinstance(F, jax.stages.Wrapped) and (now := circumstances()):
-        if not is_traced(constants):
-            _last_trace[F] = _Remembered(now, _with_parameters(equations, constants))
+    lasting = traced_args and not is_traced(constants) and not isinstance(F, JITTED)
+    if lasting and (now := circumstances()):
+        _last_trace[F] = _Remembered(now, _with_parameters(equations, constants))
     return equations, start
 
 
@@ -127,7 +129,7 @@ def _with_parameters(equations: Equations, parameters: tuple) -> Equations:
 
 
 def _read_start(x0: PyTree) -> tuple[list[Array], Skeleton]:
-    leaves, skeleton = take_arrays(stack_number_lists(x0))
+    leaves, skeleton = take_arrays(x0 if isinstance(x0, jax.Array) else stack_number_lists(x0))
     for leaf in skeleton.kept:
         if leaf is not None and not callable(leaf):
             raise TypeError(f"x0 must hold numbers or arrays, but holds {leaf!r}.")
@@ -147,8 +149,10 @@ def _as_inexact(leaf: Any) -> Array:
     if isinstance(leaf, jax.Array) and leaf.dtype == dtype and not jax.typeof(leaf).weak_type:
         return leaf
     dtype = jax.dtypes.canonicalize_dtype(dtype)
-    return jnp.asarray(leaf, dtype) if isinstance(leaf, jax.Array) else jax.device_put(
-        np.array(leaf, dtype)
+    return (
+        jnp.asarray(leaf, dtype)
+        if isinstance(leaf, jax.Array)
+        else jax.device_put(np.array(leaf, dtype))
     )
 
 

@@ -6,6 +6,7 @@ resume; `max_passes` and Ctrl-C need both.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -37,11 +38,29 @@ class Krylov(NamedTuple):
     done: Array
 
 
+def usual_patience(unknowns: int) -> int:
+    """The plateau to sit out. On a grid it lasts about as many iterations as the grid is wide."""
+    return 60 + 2 * math.isqrt(unknowns)
+
+
 def begin(b: Vector, zero: Vector, square: bool) -> Krylov:
     """The state at d = `zero`. It suits BiCGStab only if `square`."""
     one, count = jnp.ones((), b.dtype), jnp.int32(0)
-    vectors = (b, zero, b) if square else (zero, None, None)
-    return Krylov(zero, b, *vectors, one, one, count, count, one, 0 * one, 0 * one, jnp.array(False))
+    return Krylov(
+        solution=zero,
+        residual=b,
+        direction=b if square else zero,
+        raw_solution=zero if square else None,
+        raw_residual=b if square else None,
+        residual2=one,
+        rho=one,
+        iterations=count,
+        last_gain=count,
+        mark=one,
+        first_gradient2=0 * one,
+        largest_gain2=0 * one,
+        done=jnp.array(False),
+    )
 
 
 def bicgstab(
@@ -73,7 +92,10 @@ def bicgstab(
         weight = jnp.clip(ratio(smooth2 - cross, smooth2 - 2 * cross + raw2), -2, 2)
         solution, residual = select(
             healthy,
-            ((1 - weight) * state.solution + weight * raw, (1 - weight) * state.residual + weight * r),
+            (
+                (1 - weight) * state.solution + weight * raw,
+                (1 - weight) * state.residual + weight * r,
+            ),
             (state.solution, state.residual),
         )
         state = state._replace(
@@ -143,7 +165,9 @@ def cgls(
     return lax.while_loop(lambda state: ~state.done & (state.iterations < until), iterate, state)
 
 
-def _count(state: Krylov, residual2: Array, ended: Array, tolerance: ArrayLike, patience: int) -> Krylov:
+def _count(
+    state: Krylov, residual2: Array, ended: Array, tolerance: ArrayLike, patience: int
+) -> Krylov:
     iterations = state.iterations + 1
     gained = residual2 < _GAIN * state.mark
     last_gain = jnp.where(gained, iterations, state.last_gain)

@@ -38,7 +38,9 @@ class Linearization:
                 self.f, self._product = jax.linearize(function, x)
             self.f = lax.optimization_barrier(self.f)
         except _NO_DERIVATIVE as error:
-            raise TypeError(f"JAX cannot differentiate F, which every method needs: {error}") from error
+            raise TypeError(
+                f"JAX cannot differentiate F, which every method needs: {error}"
+            ) from error
 
     def _transposed(self, vector: Vector) -> Vector:
         return jax.linear_transpose(self._product, self.f if self._reverse else self.x)(vector)[0]
@@ -114,17 +116,15 @@ def squared_row_norms(jvp: Callable[[Vector], Any], x: Vector, f: Vector, probes
 SCALING_PROBES = 7  # a prime, since stencils repeat at powers of two and ten
 
 
-def balancing_weights(linearization: Linearization) -> tuple[Vector, Array]:
-    """Weights that give the Jacobian's rows equal norms, and how unequal those are (1 or more).
+def balancing_weights(linearization: Linearization, unit: Array) -> tuple[Vector, Array]:
+    """Weights that give the Jacobian's rows equal norms, and how unequal those are.
 
-    The unevenness is the mean norm times the mean reciprocal norm.
+    The unevenness is the mean norm times the mean reciprocal norm. `unit` is the size of the
+    residual, which keeps the squares in range.
     """
     x, f = linearization.x, linearization.f
-    unit = ratio(1, f.max_abs())  # keeps the squares in range
-    squares = squared_row_norms(lambda v: linearization.jvp(v) * unit, x, f, SCALING_PROBES)
-    usable = squares.map(lambda square: (square > 0) & jnp.isfinite(square))
-    norms = squares.masked(usable).map(jnp.sqrt)
-    mean = ratio(norms.sum(), usable.map(lambda row: row.astype(f.dtype)).sum())
-    ceiling = 1 / jnp.finfo(f.dtype).eps
-    weights = norms.map(lambda n, row: jnp.where(row, jnp.minimum(mean / n, ceiling), 1), usable)
+    squares = squared_row_norms(lambda v: linearization.jvp(v) / unit, x, f, SCALING_PROBES)
+    norms = squares.map(lambda square: jnp.where(jnp.isfinite(square), jnp.sqrt(square), 0))
+    mean, ceiling = norms.sum() / f.size, jnp.finfo(f.dtype).max ** 0.25
+    weights = norms.map(lambda norm: jnp.where(norm > 0, jnp.minimum(mean / norm, ceiling), 1))
     return weights, weights.sum() / f.size

@@ -6,8 +6,7 @@ So F is compiled once, and one evaluation serves the stopping test and the vjp a
 
 from __future__ import annotations
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,7 +17,7 @@ from ._constraints import Box, is_empty
 from ._problem import Problem
 from ._solution import Status
 from ._state import BEGIN, RESUME, RUNNING, TRY, State, StepRule, Turn
-from ._vector import Vector, select
+from ._vector import select
 from .methods import Method
 
 _MOST_SHORTENINGS = 40
@@ -26,8 +25,8 @@ _LONGEST_RETRY = 1e3  # times the extent
 
 
 class Limits(NamedTuple):
-    steps: Array
-    passes: Array
+    steps: Any
+    passes: Any
 
 
 def begin(problem: Problem, method: Method, history: int) -> State:
@@ -63,41 +62,38 @@ def begin(problem: Problem, method: Method, history: int) -> State:
 
 
 def can_go_on(problem: Problem, method: Method, state: State, limits: Limits) -> Array:
-    cost = 1 + max(rule.least_passes(problem) for rule in method.rules(problem))
+    cost = 1 + method.rule(problem).least_passes(problem)
     within_limits = (state.steps < limits.steps) | (state.phase == BEGIN)
     return (state.status == RUNNING) & within_limits & (state.passes + cost <= limits.passes)
 
 
 def advance(problem: Problem, method: Method, state: State, limits: Limits, pause: Limits) -> State:
     """Run until the solve ends or reaches `pause`. Pausing does not change the iterates."""
-    rules = method.rules(problem)
+    rule = method.rule(problem)
     stop = Limits(jnp.minimum(limits.steps, pause.steps), limits.passes)
 
     def is_active(state: State) -> Array:
         return can_go_on(problem, method, state, stop) & (state.passes < pause.passes)
 
-    def drive(rule: StepRule, state: State) -> State:
-        def is_due(state: State) -> Array:
-            due = is_active(state) & rule.applies(problem, state)
-            return due if state.next_rounding_test is None else due & (state.next_rounding_test >= 0)
+    def is_due(state: State) -> Array:
+        test = state.next_rounding_test
+        return is_active(state) if test is None else is_active(state) & (test >= 0)
 
-        def turn(state: State) -> State:
-            # Under vmap, finished members run this too. They must not prolong inner loops.
-            return _turn(problem, rule, state, is_due(state), stop, pause)
+    def turn(state: State) -> State:
+        # Under vmap, finished members run this too. They must not prolong inner loops.
+        return _turn(problem, rule, state, is_due(state), stop, pause)
 
-        return lax.while_loop(is_due, turn, state)
-
-    if problem.tolerances is not None and len(method.stage_names(problem)) == 1:
-        return drive(rules[0], state)
-
-    def drive_and_review(state: State) -> State:
+    def turns_and_review(state: State) -> State:
+        """Rare events are kept out of the turn, which must be lean."""
         active = is_active(state)
-        state = functools.reduce(lambda state, rule: drive(rule, state), rules, state)
+        state = lax.while_loop(is_due, turn, state)
         if state.next_rounding_test is not None:
             state = _test_rounding(problem, state, active, limits)
         return method.recover(problem, state)
 
-    return lax.while_loop(is_active, drive_and_review, state)
+    if problem.tolerances is not None and len(method.stage_names(problem)) == 1:
+        return lax.while_loop(is_due, turn, state)
+    return lax.while_loop(is_active, turns_and_review, state)
 
 
 def _turn(
@@ -121,7 +117,10 @@ def _turn(
     start_norm = jnp.where(jnp.isinf(state.start_norm), norm, state.start_norm)
     target = _stopping.target(problem, start_norm)
 
-    was_small, is_small = jnp.isfinite(state.best_norm) & (state.best_norm <= target), norm <= target
+    was_small, is_small = (
+        jnp.isfinite(state.best_norm) & (state.best_norm <= target),
+        norm <= target,
+    )
     improved = arrived & jnp.where(was_small == is_small, merit < state.best_merit, is_small)
     x = select(stepped, trial, state.x)
     last_step, last_step_norm2 = state.step, state.step_norm2

@@ -156,7 +156,9 @@ def read_problem(
     if row_scale is not None:
         problem = _with_row_scale(problem, row_scale)
     if preconditioner is not None:
-        problem = replace(problem, preconditioner=_read_preconditioner(problem, preconditioner, args))
+        problem = replace(
+            problem, preconditioner=_read_preconditioner(problem, preconditioner, args)
+        )
     if known_root is not None:
         problem = replace(problem, known_root=layout.pack(layout.match(known_root, "known_root")))
     return problem
@@ -213,7 +215,9 @@ def _with_row_scale(problem: Problem, row_scale: Any) -> Problem:
 
 @jax.jit
 def _probe_rows(problem: Problem) -> Vector:
-    return balancing_weights(problem.linearize(problem.x0()))[0]
+    point = problem.linearize(problem.x0())
+    size = point.f.max_abs()
+    return balancing_weights(point, jnp.where(size > 0, size, 1))[0]
 
 
 def _read_preconditioner(problem: Problem, preconditioner: Any, args: tuple) -> Traced:

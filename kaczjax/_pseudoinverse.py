@@ -10,11 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import _dense, _krylov
-from ._linearization import Linearization, balancing_weights, to_matrix
-from ._problem import Problem, constant
-from ._vector import Operator, Vector, ratio, select, usable_unit, when
+from ._linearization import Linearization
+from ._problem import Problem
+from ._vector import Operator, Vector, select, usable_unit
 
-_PATIENCE = 500
 _MOST_ROUNDS = 8
 _LOOSEST = 1e-2  # no residual above this share of |b| is put down to rounding
 
@@ -131,7 +130,7 @@ class _Round(NamedTuple):
     residual: Vector
     norm: Array
     passes: Array
-    count: Array
+    number: Array
     least_squares: Array
     solved: Array
     hopeless: Array
@@ -144,6 +143,7 @@ def _iterate(
     probe = linear.domain.noise(0)
     gain = usable_unit(linear.apply(probe).norm() / probe.norm())  # about |A|
     b_norm = jnp.sqrt(b @ b)
+    patience = 4 * _krylov.usual_patience(b.size)  # there is no other stage to fall back on
 
     def right(v: Vector) -> Vector:
         return v / gain if linear.inverse is None else linear.inverse(v)
@@ -163,10 +163,10 @@ def _iterate(
         until = jnp.where(is_open(last), budget, 0)
         if is_square:
             limit = jnp.where(last.least_squares, 0, until)
-            solve = _krylov.bicgstab(A, r, solve, tolerance, limit, _PATIENCE)
+            solve = _krylov.bicgstab(A, r, solve, tolerance, limit, patience)
         if linear.transpose is not None:
             limit = jnp.where(last.least_squares, until, 0)
-            solve = _krylov.cgls(A, At, r, solve, tolerance, limit, _PATIENCE)
+            solve = _krylov.cgls(A, At, r, solve, tolerance, limit, patience)
 
         solution = last.solution + right(solve.solution)
         residual = b - linear.apply(solution)
@@ -185,14 +185,14 @@ def _iterate(
             residual,
             norm,
             last.passes + 2 + _krylov.PASSES_PER_ITERATION * solve.iterations,
-            last.count + 1,
+            last.number + 1,
             last.least_squares | weak,
             solved,
-            (weak & last.least_squares & (last.count > 0)) | ~solve.done,
+            (weak & last.least_squares & (last.number > 0)) | ~solve.done,
         )
 
     def is_open(last: _Round) -> Array:
-        return wanted & ~last.solved & ~last.hopeless & (last.count < _MOST_ROUNDS)
+        return wanted & ~last.solved & ~last.hopeless & (last.number < _MOST_ROUNDS)
 
     no, count = jnp.array(False), jnp.int32(0)
     first = _Round(linear.domain.zeros(), b, b_norm, count + 1, count, no | (not is_square), no, no)

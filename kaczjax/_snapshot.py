@@ -22,6 +22,8 @@ _BUILTINS = frozenset({
 _STATEFUL = frozenset({
     "config", "fromfile", "genfromtxt", "load", "loadtxt", "memmap", "random", "__globals__",
 })  # fmt: skip
+_CONTAINERS = (tuple, list, dict, functools.partial, types.FunctionType)
+JITTED = type(jax.jit(abs))
 _MOST_VALUES = 200
 _LARGEST_NUMPY_BYTES = 2**15
 
@@ -44,28 +46,28 @@ def snapshot(value: object) -> list[Any] | None:
     """A list that changes if anything that `value` can reach does; None if that is unknowable."""
     record: list[Any] = []
     try:
-        _record(value, record, [])
+        _record(value, record, {})
     except _Opaque:
         return None
     return record
 
 
-def _record(value: Any, record: list[Any], seen: list[Any]) -> None:
+def _record(value: Any, record: list[Any], seen: dict[int, tuple[int, Any]]) -> None:
     kind = type(value)
     if len(record) > _MOST_VALUES or isinstance(value, jax.core.Tracer):
         raise _Opaque
     if value is None or kind in (bool, int, float, complex, str, bytes):
         record.append(repr(value))
-    elif isinstance(value, jax.Array) or _is_library(value):
+    elif kind not in _CONTAINERS and (_is_library(value) or isinstance(value, jax.Array)):
         record.append(_Identical(value))
     elif kind is np.ndarray or isinstance(value, np.number):
         if value.nbytes > _LARGEST_NUMPY_BYTES or value.dtype.hasobject:
             raise _Opaque
         record.append((kind, value.dtype, value.shape, value.tobytes()))
-    elif places := [n for n, other in enumerate(seen) if other is value]:
-        record.append(places)
+    elif id(value) in seen:
+        record.append(seen[id(value)][0])
     else:
-        seen.append(value)
+        seen[id(value)] = (len(seen), value)
         parts = _parts(value)
         record.append((getattr(value, "__code__", kind), len(parts)))
         for part in parts:
@@ -77,9 +79,7 @@ def _is_library(value: Any) -> bool:
     if isinstance(value, types.ModuleType):
         package, *inner = value.__name__.split(".")
         return package in _LIBRARIES and not _STATEFUL.intersection(inner)
-    if isinstance(value, jax.stages.Wrapped):
-        return type(value).__module__.startswith("jax")
-    return isinstance(value, np.ufunc | np.dtype) or (
+    return isinstance(value, JITTED | np.ufunc | np.dtype) or (
         isinstance(value, types.BuiltinFunctionType) and value.__module__ in ("math", "cmath")
     )
 

@@ -106,7 +106,9 @@ class Solution:
         if np.ndim(self.status) == 0:
             return self._explain(())
         failed = np.argwhere(~np.asarray(self.success))
-        summary = f"{np.size(self.status) - len(failed)} of {np.size(self.status)} solves succeeded."
+        summary = (
+            f"{np.size(self.status) - len(failed)} of {np.size(self.status)} solves succeeded."
+        )
         if not len(failed):
             return summary
         first = failed[0].tolist()
@@ -127,7 +129,9 @@ class Solution:
         return plot_histories({self._context.method: self.history})
 
     def __repr__(self) -> str:
-        return f"Solution({', '.join(f'{name}={value}' for name, value in self._summary().items())})"
+        return (
+            f"Solution({', '.join(f'{name}={value}' for name, value in self._summary().items())})"
+        )
 
     def _repr_html_(self) -> str | None:
         from ._tables import html_table

@@ -9,18 +9,15 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ._checks import LARGEST_COUNT, as_count, as_scalar, check_count, check_number
-from ._driver import UNWATCHED, Watch, drive, is_transformed
+from ._checks import check_count
+from ._driver import UNWATCHED, Watch, is_transformed, run_to_end
 from ._layout import PyTree
-from ._loop import Limits
-from ._problem import PROBLEM_OPTIONS, Problem, constant, read_problem
-from ._pseudoinverse import LinearSettings
-from ._run import Plan, Run, begin, report
+from ._options import read_plan
+from ._program import begin
+from ._report import solution_of
+from ._run import Run
 from ._solution import ConvergenceWarning, Solution
-from ._tracing import is_traced
-from .methods import Method, resolve
-
-_PASSES_PER_STEP = 20  # allowed by the default max_passes
+from .methods import Method
 
 
 def solve(
@@ -91,7 +88,7 @@ def solve(
     (True, 3.0)
     """
     watch = _read_watch(callback, callback_every, progress)
-    run = start(
+    plan = read_plan(
         F,
         x0,
         method,
@@ -114,25 +111,14 @@ def solve(
         derivative_max_passes=derivative_max_passes,
         **method_options,
     )
-    solution = report(run._plan, drive(run._plan, run._state, watch))
-    if not is_transformed(run._plan) and not np.asarray(solution.success):
+    transformed = is_transformed(plan)
+    solution = solution_of(plan, run_to_end(plan, watch, transformed))
+    if not transformed and not np.asarray(solution.success):
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=2)
     return solution
 
 
-def start(
-    F: Callable[..., Any],
-    x0: PyTree,
-    method: str | Method = "auto",
-    *,
-    args: Any = (),
-    max_steps: int = 100_000,
-    max_passes: int | None = None,
-    history: int = 0,
-    derivative_rtol: float | None = None,
-    derivative_max_passes: int = 100_000,
-    **options: Any,
-) -> Run:
+def start(F: Callable[..., Any], x0: PyTree, method: str | Method = "auto", **options: Any) -> Run:
     """Begin a solve that you advance yourself. It takes the same steps as `solve`.
 
     The arguments are those of `solve`, less `callback`, `callback_every` and `progress`.
@@ -143,40 +129,8 @@ def start(
     >>> bool(run.finish().solution().success)
     True
     """
-    args = args if type(args) is tuple else (args,)
-    problem_options = {name: options.pop(name) for name in PROBLEM_OPTIONS if name in options}
-    chosen = resolve(method, options)
-    check_count("history", history)
-    if is_traced(history):
-        raise TypeError("history sets the size of arrays, so it must be a Python integer.")
-    problem = read_problem(F, x0, args, **problem_options)
-    if problem.known_root is not None and not history:
-        raise ValueError("known_root is used only by the history; pass history=N too.")
-    chosen = chosen.bind(problem, args)
-    plan = Plan(
-        problem,
-        chosen,
-        _read_limits(problem, chosen, max_steps, max_passes),
-        _read_derivative(problem, derivative_rtol, derivative_max_passes),
-    )
-    return Run(plan, begin(*constant((problem, chosen)), int(history)))
-
-
-def _read_limits(problem: Problem, method: Method, max_steps: Any, max_passes: Any) -> Limits:
-    check_count("max_steps", max_steps)
-    if max_passes is None:
-        steps = 100_000 if is_traced(max_steps) else max(int(max_steps), 100_000)
-        max_passes = min((steps + 2) * max(_PASSES_PER_STEP, method.passes_per_step()), LARGEST_COUNT)
-    check_count("max_passes", max_passes, least=1 + problem.setup_passes)
-    return Limits(as_count(max_steps), as_count(max_passes))
-
-
-def _read_derivative(problem: Problem, rtol: Any, max_passes: Any) -> LinearSettings:
-    if rtol is None:
-        rtol = 1e-10 if problem.eps < 1e-10 else 1e-6
-    check_number("derivative_rtol", rtol, "in [0, 1)", lambda v: 0 <= v < 1)
-    check_count("derivative_max_passes", max_passes)
-    return LinearSettings(as_scalar(rtol, problem.x.dtype), as_count(max_passes))
+    plan = read_plan(F, x0, method, **options)
+    return Run(plan, begin(plan))
 
 
 def _read_watch(callback: Any, every: Any, progress: bool) -> Watch:

@@ -98,7 +98,3 @@ class StepRule(abc.ABC):
     def ceiling(self, problem: Problem, state: State) -> ArrayLike:
         """The largest merit at which a trial point is accepted."""
         return jnp.inf
-
-    def applies(self, problem: Problem, state: State) -> ArrayLike:
-        """Whether this rule drives the current stage."""
-        return True

@@ -8,7 +8,9 @@ ordinary arguments.
 from __future__ import annotations
 
 import contextlib
+import functools
 import hashlib
+import math
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
@@ -18,9 +20,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
 
 _CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+_UNBOUNDED = ("while", "scan", "callback", "ffi_call")
+_CHEAP_WORK = 20_000  # array entries read
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +33,11 @@ class Program:
 
     jaxpr: Any
     primitives: frozenset[str]
+
+    @functools.cached_property
+    def is_cheap(self) -> bool:
+        """Whether an evaluation is sure to take only microseconds."""
+        return _work(self.jaxpr.jaxpr) <= _CHEAP_WORK
 
 
 @jax.tree_util.register_dataclass
@@ -103,6 +112,16 @@ def _explain(error: Exception, name: str) -> str:
             "shapes do. Use jax.numpy functions"
         )
     return f"JAX cannot trace {name}: {cause}."
+
+
+def _work(jaxpr: Any) -> float:
+    total = 0.0
+    for equation in jaxpr.eqns:
+        if equation.primitive.name.endswith(_UNBOUNDED):
+            return math.inf
+        total += sum(getattr(atom.aval, "size", 0) for atom in equation.invars)
+        total += sum(map(_work, jaxprs_in_params(equation.params)))
+    return total
 
 
 def _hides_constants(equation: Any) -> bool:

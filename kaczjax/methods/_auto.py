@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
-from jax.typing import ArrayLike
+from jax import Array
 
 from .. import _dense
 from .._checks import check_count
 from .._problem import Problem
 from .._solution import Status
-from .._state import BEGIN, RUNNING, State, StepRule
-from .._vector import Vector, select
+from .._state import BEGIN, RUNNING, Proposal, State, StepRecord, Turn
+from .._vector import Vector, select, when
 from . import _plan
 from ._base import Method, static
 from ._linear_solvers import Dense, MatrixFree
@@ -22,15 +22,30 @@ from ._selections import greedy
 from ._steps import AdaptiveMomentum
 
 
-@dataclass(frozen=True, kw_only=True)
-class _KaczmarzStage(AdaptiveMomentum):
-    index: int
+class _AllRowsOrABNKAm(AllRows):
+    """One rule for all stages, so that the loop is compiled once."""
 
-    def applies(self, problem: Problem, state: State) -> ArrayLike:
-        return state.stage == self.index
+    def propose(self, problem: Problem, state: State, turn: Turn) -> Proposal:
+        chosen = turn.wanted & self.stage(state).kaczmarz
+        others = turn._replace(
+            wanted=turn.wanted & ~chosen, passes_left=jnp.where(chosen, 0, turn.passes_left)
+        )
+        proposal = super().propose(problem, state, others)
 
-    def patience(self, problem: Problem, state: State) -> tuple[ArrayLike, ArrayLike]:
-        return _plan.GENERAL[self.index].gain, self.stall_steps
+        def abnkam(other: Proposal, needed: Array) -> Proposal:
+            theta = jnp.where(needed, 0.5, 1).astype(turn.merit.dtype)
+            rule = AdaptiveMomentum(selection=greedy(theta), stall_steps=0)
+            own = rule.propose(problem, state, turn)
+            return _typed(own._replace(passes=own.passes + other.passes), turn)
+
+        return when(chosen, abnkam, _typed(proposal, turn))._replace(memory=proposal.memory)
+
+
+def _typed(proposal: Proposal, turn: Turn) -> Proposal:
+    """The proposal without its memory, in types that do not depend on who made it."""
+    step, record, passes, _, ready, status = proposal
+    record = StepRecord(*(jnp.asarray(value).astype(turn.merit.dtype) for value in record))
+    return Proposal(step, record, jnp.int32(passes), None, jnp.bool_(ready), jnp.int32(status))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,21 +68,15 @@ class Auto(Method):
     def __post_init__(self) -> None:
         check_count("dense_limit", self.dense_limit)
 
-    def _all_rows(self, problem: Problem) -> AllRows:
+    def rule(self, problem: Problem) -> AllRows:
         small = _dense.is_small(problem.f.size, problem.x.size, self.dense_limit)
         dense = small and problem.preconditioner is None and problem.noise is None
-        return AllRows(_stages(problem), Dense() if dense else MatrixFree())
-
-    def rules(self, problem: Problem) -> tuple[StepRule, ...]:
-        kaczmarz = (
-            _KaczmarzStage(selection=greedy(0.5), stall_steps=stage.patience, index=index)
-            for index, stage in enumerate(_stages(problem))
-            if stage.kaczmarz
-        )
-        return (self._all_rows(problem), *kaczmarz)
+        plan = _stages(problem)
+        kind = _AllRowsOrABNKAm if any(stage.kaczmarz for stage in plan) else AllRows
+        return kind(plan, Dense() if dense else MatrixFree())
 
     def initial_memory(self, problem: Problem, zero: Vector) -> Any:
-        return self._all_rows(problem).initial_memory(problem, zero)
+        return self.rule(problem).initial_memory(problem, zero)
 
     def stage_names(self, problem: Problem) -> tuple[str, ...]:
         return tuple(stage.name for stage in _stages(problem))

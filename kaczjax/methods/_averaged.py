@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from .._problem import Problem
 from .._state import StepRule
 from ._base import static
 from ._kaczmarz import Averaged
@@ -51,7 +52,7 @@ class ABNKAm(Averaged):
         if not self.fallback and self.beta_max != math.inf:
             raise ValueError("beta_max has no effect with fallback=False.")
 
-    def rule(self) -> StepRule:
+    def rule(self, problem: Problem) -> StepRule:
         return AdaptiveMomentum(
             **self.averaged_block(),
             beta_max=self.beta_max,
@@ -66,7 +67,7 @@ class ABNK2(Averaged):
 
     name = "abnk2"
 
-    def rule(self) -> StepRule:
+    def rule(self, problem: Problem) -> StepRule:
         return Extrapolated(**self.averaged_block())
 
 
@@ -79,7 +80,7 @@ class ABNK(Averaged):
 
     alpha: float = 1.0
 
-    def rule(self) -> StepRule:
+    def rule(self, problem: Problem) -> StepRule:
         return Constant(**self.averaged_block(), alpha=self.alpha)
 
 
@@ -91,5 +92,5 @@ class ABNKm(ABNK):
 
     beta: float = 0.3
 
-    def rule(self) -> StepRule:
+    def rule(self, problem: Problem) -> StepRule:
         return Constant(**self.averaged_block(), alpha=self.alpha, beta=self.beta)

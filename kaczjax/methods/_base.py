@@ -5,6 +5,7 @@ from __future__ import annotations
 import abc
 import copy
 import dataclasses
+import functools
 from typing import Any, ClassVar, Self
 
 import jax
@@ -19,22 +20,31 @@ def static(default: Any) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
+@functools.cache
+def _options(kind: Any) -> tuple[list[str], list[str]]:
+    """The names of the traced options, and of the static ones."""
+    fields = dataclasses.fields(kind)
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    return [field.name for field in fields if field.name not in fixed], fixed
+
+
 class Method(abc.ABC):
     """The settings of a method. Subclasses are frozen dataclasses, and become pytrees."""
 
     name: ClassVar[str]
 
     def __init_subclass__(cls) -> None:
+        kind: Any = cls
+
         def flatten(method: Any) -> tuple[list, tuple]:
-            fields = dataclasses.fields(method)
-            fixed = {f.name: getattr(method, f.name) for f in fields if f.metadata.get("static")}
-            names = tuple(f.name for f in fields if f.name not in fixed)
-            return [getattr(method, name) for name in names], (names, tuple(fixed.items()))
+            names, fixed = _options(kind)
+            values = vars(method)
+            return [values[name] for name in names], tuple(values[name] for name in fixed)
 
         def unflatten(structure: tuple, leaves: list) -> Method:
-            names, fixed = structure
+            names, fixed = _options(kind)
             method = object.__new__(cls)  # JAX's placeholders would not pass the checks
-            vars(method).update(zip(names, leaves, strict=True), **dict(fixed))
+            vars(method).update(zip((*names, *fixed), (*leaves, *structure), strict=True))
             return method
 
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
@@ -43,8 +53,8 @@ class Method(abc.ABC):
         """Check the options."""
 
     @abc.abstractmethod
-    def rules(self, problem: Problem) -> tuple[StepRule, ...]:
-        """The step rules that the method is made of."""
+    def rule(self, problem: Problem) -> StepRule:
+        """The method as a row selection and a step rule."""
 
     def bind(self, problem: Problem, args: tuple) -> Self:
         """Check that the method suits the problem, and turn its options into arrays."""

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import abc
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 from .._checks import as_count, as_scalar, check_count, check_number
 from .._problem import Problem
-from .._state import StepRule
 from ._base import Method
 from ._selections import Selection, greedy, trace_users_rule, users
 from ._weights import read_weighting
@@ -37,12 +35,6 @@ class Kaczmarz(Method):
                 check_number(name, value, *_RANGES[name])
         if self.patience is not None:
             check_count("patience", self.patience, least=1)
-
-    @abc.abstractmethod
-    def rule(self) -> StepRule: ...
-
-    def rules(self, problem: Problem) -> tuple[StepRule, ...]:
-        return (self.rule(),)
 
     def default_patience(self, problem: Problem) -> int:
         # Single rows need many sweeps.

@@ -18,8 +18,6 @@ from ._newton import Answer, LinearSolver, Task
 _SLOW_ITERATIONS = 12  # a solve this long has paid for a look at the row norms
 _UNEVEN = 2.0  # see `balancing_weights`; the probes' own noise stays well below it
 _USABLE = 0.9**2  # the squared residual that BiCGStab must reach, or yield to CGLS
-_BICGSTAB_PATIENCE = 60
-_CGLS_PATIENCE = 200
 
 _UNDECIDED, _PROBE, _BALANCED, _PLAIN = range(4)
 
@@ -82,7 +80,7 @@ class MatrixFree(LinearSolver):
     def initial_memory(self, problem: Problem, zero: Vector) -> KrylovMemory:
         f = problem.zero_residual(zero)
         solve = _krylov.begin(f, zero, _may_use_bicgstab(problem))
-        weights = f.map(lambda rows: rows + 1) if _may_balance(problem) else None
+        weights = f if _may_balance(problem) else None
         return KrylovMemory(solve, weights, jnp.int32(_PLAIN), jnp.array(False), jnp.array(False))
 
     def solve(self, problem: Problem, turn: Turn, task: Task, memory: KrylovMemory) -> Answer:
@@ -99,7 +97,7 @@ class MatrixFree(LinearSolver):
         unit = usable_unit(turn.merit)
 
         def weigh(f: Vector) -> Vector:
-            return f / unit if weights is None else weights * f / unit
+            return (f if weights is None else select(scaling == _BALANCED, weights * f, f)) / unit
 
         def precondition(v: Vector) -> Vector:
             if problem.preconditioner is None:
@@ -125,13 +123,14 @@ class MatrixFree(LinearSolver):
         solve = before = select(afresh, fresh, memory.solve)
         until = before.iterations + (turn.passes_left - passes) // _krylov.PASSES_PER_ITERATION
         until = jnp.where(scaling == _UNDECIDED, jnp.minimum(until, _SLOW_ITERATIONS), until)
+        patience = _krylov.usual_patience(problem.x.size)
         if _may_use_bicgstab(problem):
             limit = jnp.where(least_squares, 0, until)
-            solve = _krylov.bicgstab(A, b, solve, task.forcing, limit, _BICGSTAB_PATIENCE)
+            solve = _krylov.bicgstab(A, b, solve, task.forcing, limit, patience)
         if has_choice or not _may_use_bicgstab(problem):
             limit = jnp.where(least_squares, until, 0)
             solve = _krylov.cgls(
-                A, transpose, b, solve, task.forcing, limit, _CGLS_PATIENCE, task.damping
+                A, transpose, b, solve, task.forcing, limit, 2 * patience, task.damping
             )
         passes += _krylov.PASSES_PER_ITERATION * (solve.iterations - before.iterations)
 
@@ -170,11 +169,10 @@ def _balance(
     probing = turn.wanted & ((scaling == _PROBE) | ((scaling == _BALANCED) & task.is_new))
 
     def probe(carry: tuple[Vector, Array], _: Array) -> tuple[Vector, Array]:
-        weights, unevenness = balancing_weights(turn.point)
+        weights, unevenness = balancing_weights(turn.point, usable_unit(turn.merit))
         use = (scaling == _BALANCED) | (unevenness > _UNEVEN)
-        return select(use, weights, carry[0]), jnp.where(use, jnp.int32(_BALANCED), _PLAIN)
+        return weights, jnp.where(use, jnp.int32(_BALANCED), _PLAIN)
 
-    weights = memory.weights.map(lambda weight: jnp.where(task.is_first, 1, weight))
-    weights, decided = when(probing, probe, (weights, scaling))
+    weights, decided = when(probing, probe, (memory.weights, scaling))
     passes = jnp.where(probing, jnp.int32(min(SCALING_PROBES, problem.x.size)), 0)
     return weights, decided, probing & (decided == _BALANCED), passes

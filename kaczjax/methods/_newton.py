@@ -16,7 +16,8 @@ from .._state import BEGIN, RESUME, RUNNING, Proposal, State, StepRecord, StepRu
 from .._vector import Vector, ratio, select, usable_unit
 from ._plan import Stage, lookup
 
-_LOOSEST_FORCING = 0.05
+_LOOSEST_FORCING = 0.1
+_LOOSEST_AFTER_UPHILL = 0.03
 _TRUNCATION = 0.7  # of the residual, left to later steps when the data are noisy
 _LONGEST_STRETCH = 1.9  # 2 would land on the singular point of a double root
 
@@ -24,6 +25,7 @@ _LONGEST_STRETCH = 1.9  # 2 would land on the singular point of a double root
 class Memory(NamedTuple):
     lowest: Array  # the stage's best merit
     forcing: Array  # the relative residual at which the linear solve stops
+    went_uphill: Array  # in this stage
     damping: Array
     stretch: Array  # of the last step
     predicted2: Array  # the relative residual of the last linear solve, squared
@@ -68,32 +70,32 @@ class AllRows(StepRule):
 
     def initial_memory(self, problem: Problem, zero: Vector) -> Memory:
         one = jnp.ones((), zero.dtype)
-        return Memory(one, one, one, one, one, one, self.solver.initial_memory(problem, zero))
+        solver = self.solver.initial_memory(problem, zero)
+        return Memory(one, one, jnp.array(False), one, one, one, one, solver)
 
-    def _stage(self, state: State) -> Any:
+    def stage(self, state: State) -> Any:
         return lookup(self.plan, state.stage, state.merit.dtype)
-
-    def applies(self, problem: Problem, state: State) -> ArrayLike:
-        return jnp.logical_not(self._stage(state).kaczmarz)
 
     def least_passes(self, problem: Problem) -> int:
         return self.solver.least_passes(problem)
 
     def patience(self, problem: Problem, state: State) -> tuple[ArrayLike, ArrayLike]:
-        stage = self._stage(state)
+        stage = self.stage(state)
         return stage.gain, stage.patience
 
     def ceiling(self, problem: Problem, state: State) -> ArrayLike:
-        return self._stage(state).growth * (1 + 4 * problem.eps) * state.memory.lowest
+        return self.stage(state).growth * (1 + 4 * problem.eps) * state.memory.lowest
 
     def propose(self, problem: Problem, state: State, turn: Turn) -> Proposal:
-        stage, old = self._stage(state), state.memory
+        stage, old = self.stage(state), state.memory
         is_first, is_new = state.phase == BEGIN, turn.wanted & (state.phase != RESUME)
         lowest = jnp.where(is_first, turn.merit, jnp.minimum(old.lowest, turn.merit))
         achieved = jnp.where(is_first, 1, turn.merit / state.merit)
+        went_uphill = ~is_first & (old.went_uphill | (achieved > 1))
         updated = old._replace(
+            went_uphill=went_uphill,
             lowest=lowest,
-            forcing=_forcing(problem, turn, achieved, lowest),
+            forcing=_forcing(problem, turn, achieved, lowest, went_uphill),
             damping=jnp.where(is_first, stage.damping, _damping(old, achieved, state.shortenings)),
             # Zero rules out a stretch: only two whole steps in a row show a rate.
             stretch=jnp.where(is_first | (state.shortenings > 0), 0, old.stretch),
@@ -118,13 +120,18 @@ class AllRows(StepRule):
         return Proposal(stretch * answer.step, record, answer.passes, memory, ready, status)
 
 
-def _forcing(problem: Problem, turn: Turn, achieved: Array, lowest: Array) -> Array:
+def _forcing(
+    problem: Problem, turn: Turn, achieved: Array, lowest: Array, went_uphill: Array
+) -> Array:
     if problem.noise is not None:
         aim = (problem.noise.level + turn.target) / 2
         return jnp.maximum(_TRUNCATION, aim / turn.norm)
-    # Eisenstat and Walker's second choice, measured from the best point: after an uphill step a
-    # loose solve would only wander.
-    forcing = jnp.minimum(_LOOSEST_FORCING, 0.9 * achieved**2) * lowest / usable_unit(turn.merit)
+    # Solve about as well as the last step paid off, after Eisenstat and Walker. Once a step has
+    # gone uphill, loose solves only wander: be stricter, and measure from the best point.
+    strict = (
+        jnp.minimum(_LOOSEST_AFTER_UPHILL, 0.9 * achieved**2) * lowest / usable_unit(turn.merit)
+    )
+    forcing = jnp.where(went_uphill, strict, jnp.minimum(_LOOSEST_FORCING, achieved / 2))
     enough = jnp.minimum(turn.target / (2 * turn.norm), 0.1)
     return jnp.maximum(jnp.maximum(forcing, enough), problem.eps**0.5)
 

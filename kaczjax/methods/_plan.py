@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -29,7 +30,7 @@ GENERAL = (
     Stage("newton", growth=1e3, least_squares=False, scales=True, stretches=True),
     Stage("gauss-newton", growth=1e3, patience=50),
     Stage("damped", growth=10.0, damping=1.0, gain=0.01),
-    Stage("abnkam", kaczmarz=True, patience=100),
+    Stage("abnkam", growth=math.inf, kaczmarz=True, patience=100),
     Stage("scaled", damping=1.0, scales=True, gain=0.01),
     Stage("perturbed", FROM_NEAR_BEST, growth=1e3, least_squares=False),
     _SETTLE,

@@ -31,7 +31,7 @@ class MRBNK(Projected, Greedy):
 
     name = "mrbnk"
 
-    def rule(self) -> StepRule:
+    def rule(self, problem: Problem) -> StepRule:
         return BlockProjection(**self.greedy_block(), inner_rtol=self.inner_rtol)
 
 
@@ -44,5 +44,5 @@ class RBCNK(Projected):
 
     name = "rb-cnk"
 
-    def rule(self) -> StepRule:
+    def rule(self, problem: Problem) -> StepRule:
         return BlockProjection(**self.block(capped), inner_rtol=self.inner_rtol)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from .._problem import Problem
 from .._state import StepRule
 from ._kaczmarz import Kaczmarz
 from ._selections import Selection, capped, cyclic, largest, sampled, uniform
@@ -33,7 +34,7 @@ class NK(Row):
 
     name = "nk"
 
-    def rule(self) -> StepRule:
+    def rule(self, problem: Problem) -> StepRule:
         return self.row_step(cyclic)
 
 
@@ -42,7 +43,7 @@ class NURK(Row):
 
     name = "nurk"
 
-    def rule(self) -> StepRule:
+    def rule(self, problem: Problem) -> StepRule:
         return self.row_step(uniform)
 
 
@@ -51,7 +52,7 @@ class NRK(Row):
 
     name = "nrk"
 
-    def rule(self) -> StepRule:
+    def rule(self, problem: Problem) -> StepRule:
         return self.row_step(sampled())
 
 
@@ -60,7 +61,7 @@ class MRNK(Row):
 
     name = "mrnk"
 
-    def rule(self) -> StepRule:
+    def rule(self, problem: Problem) -> StepRule:
         return self.row_step(largest, varies=False)
 
 
@@ -69,7 +70,7 @@ class NGRK(Row):
 
     name = "ngrk"
 
-    def rule(self) -> StepRule:
+    def rule(self, problem: Problem) -> StepRule:
         return self.row_step(sampled(among=capped))
 
 
@@ -81,5 +82,5 @@ class NGRKm(Row):
 
     beta: float = 0.1
 
-    def rule(self) -> StepRule:
+    def rule(self, problem: Problem) -> StepRule:
         return self.row_step(sampled(among=capped), beta=self.beta)

@@ -63,14 +63,19 @@ def trace_users_rule(rule: Callable[..., Any], problem: Problem) -> Traced:
     count = len(problem.f.shapes)
 
     def flat(step: Array, key: Array, *arrays: Array) -> list[Array]:
-        residual, x = problem.f.skeleton.fill(arrays[:count]), problem.x.skeleton.fill(arrays[count:])
+        residual, x = (
+            problem.f.skeleton.fill(arrays[:count]),
+            problem.x.skeleton.fill(arrays[count:]),
+        )
         mask = rule(residual, x, step, key)
         if any(jnp.result_type(leaf) != jnp.bool_ for leaf in jax.tree.leaves(mask)):
             raise TypeError("select must return a boolean mask in the shape of the residual.")
         return list(problem.f.spread(mask, "The mask from select").leaves)
 
     zero = jnp.int32(0)
-    return trace(flat, "select", [zero, problem.key_at(zero), *problem.residual_like(), *problem.start])
+    return trace(
+        flat, "select", [zero, problem.key_at(zero), *problem.residual_like(), *problem.start]
+    )
 
 
 def users(rule: Traced) -> Selection:

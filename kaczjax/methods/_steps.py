@@ -53,7 +53,7 @@ class AveragedRule(KaczmarzRule):
     weighting: Weighting = field(default_factory=Weighting)
 
     @abc.abstractmethod
-    def coefficients(self, average: Average, g2: Array, turn: Turn) -> tuple[Array, Any, Any]:
+    def coefficients(self, average: Average, g2: Array, turn: Turn) -> tuple[Any, Any, Any]:
         """alpha, beta, and whether this is a fallback."""
 
     def least_passes(self, problem: Problem) -> int:
@@ -86,7 +86,7 @@ class AdaptiveMomentum(AveragedRule):
     delta_tol: ArrayLike | None = None
     fallback: bool = True
 
-    def coefficients(self, average: Average, g2: Array, turn: Turn) -> tuple[Array, Any, Any]:
+    def coefficients(self, average: Average, g2: Array, turn: Turn) -> tuple[Any, Any, Any]:
         g, f2, p, p2 = average.g, average.reach, turn.last_step, turn.last_step_norm2
         gp = g @ p
         delta = g2 * p2 - gp**2
@@ -107,7 +107,7 @@ class Extrapolated(AveragedRule):
     alpha: ArrayLike = 1.0
     beta: ArrayLike = 0.0
 
-    def coefficients(self, average: Average, g2: Array, turn: Turn) -> tuple[Array, Any, Any]:
+    def coefficients(self, average: Average, g2: Array, turn: Turn) -> tuple[Any, Any, Any]:
         beta = jnp.where(turn.last_step_norm2 > 0, self.beta, 0)
         return self.alpha * ratio(average.reach, g2), beta, False
 
@@ -119,7 +119,7 @@ class Constant(AveragedRule):
     alpha: ArrayLike
     beta: ArrayLike = 0.0
 
-    def coefficients(self, average: Average, g2: Array, turn: Turn) -> tuple[Array, Any, Any]:
+    def coefficients(self, average: Average, g2: Array, turn: Turn) -> tuple[Any, Any, Any]:
         assert average.d_over_g is not None
         beta = jnp.where(turn.last_step_norm2 > 0, self.beta, 0)
         return self.alpha * average.d_over_g, beta, False
@@ -147,7 +147,7 @@ class BlockProjection(KaczmarzRule):
             before,
             jnp.maximum(self.inner_rtol, 8 * problem.eps),
             before.iterations + turn.passes_left // _krylov.PASSES_PER_ITERATION,
-            patience=100,
+            _krylov.usual_patience(problem.x.size),
         )
         return Proposal(
             solve.solution,

@@ -49,11 +49,11 @@ def watson(x: Array) -> Array:
     # that has k - 1, and adds x2 - x2^2 - 1 to row 2 where that has x2 - x1^2 - 1.
     k = index(x)
     t = jnp.arange(1, 30, dtype=x.dtype)[:, None] / 29
-    lowered = t ** (k - 2)
+    lowered = t ** (k - 2)[None]
     p = (t * lowered) @ x
     r = lowered[:, 1:] @ (k * x)[1:] - p**2 - 1
     extra = jnp.stack([x[0] * (3 - 2 * x[1] + 2 * x[0] ** 2), x[1] - x[1] ** 2 - 1])
-    return r @ (lowered * (k - 2 * t * p[:, None])) + jnp.pad(extra, (0, x.size - 2))
+    return r @ (lowered * (k[None] - 2 * t * p[:, None])) + jnp.pad(extra, (0, x.size - 2))
 
 
 def chebyquad(x: Array) -> Array:
@@ -78,7 +78,7 @@ def discrete_integral(x: Array) -> Array:
     # The library counts the j = k term in both partial sums; MINPACK counts it once.
     h = 1 / (x.size + 1)
     t = h * index(x)
-    green = jnp.minimum(t[:, None], t) - jnp.outer(t, t)
+    green = jnp.minimum(t[:, None], t[None]) - jnp.outer(t, t)
     return x + h / 2 * (green + jnp.diag(t * (1 - t))) @ (x + t + 1) ** 3
 
 

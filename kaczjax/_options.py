@@ -1,0 +1,68 @@
+"""Check the arguments of a solve, and make its plan."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from ._checks import LARGEST_COUNT, as_count, as_scalar, check_count, check_number
+from ._layout import PyTree
+from ._loop import Limits
+from ._problem import PROBLEM_OPTIONS, Problem, read_problem
+from ._program import Plan
+from ._pseudoinverse import LinearSettings
+from ._tracing import is_traced
+from .methods import Method, resolve
+
+_PASSES_PER_STEP = 20  # allowed by the default max_passes
+
+
+def read_plan(
+    F: Callable[..., Any],
+    x0: PyTree,
+    method: str | Method = "auto",
+    *,
+    args: Any = (),
+    max_steps: int = 100_000,
+    max_passes: int | None = None,
+    history: int = 0,
+    derivative_rtol: float | None = None,
+    derivative_max_passes: int = 100_000,
+    **options: Any,
+) -> Plan:
+    args = args if type(args) is tuple else (args,)
+    problem_options = {name: options.pop(name) for name in PROBLEM_OPTIONS if name in options}
+    chosen = resolve(method, options)
+    check_count("history", history)
+    if is_traced(history):
+        raise TypeError("history sets the size of arrays, so it must be a Python integer.")
+    problem = read_problem(F, x0, args, **problem_options)
+    if problem.known_root is not None and not history:
+        raise ValueError("known_root is used only by the history; pass history=N too.")
+    chosen = chosen.bind(problem, args)
+    return Plan(
+        problem,
+        chosen,
+        _read_limits(problem, chosen, max_steps, max_passes),
+        _read_derivative(problem, derivative_rtol, derivative_max_passes),
+        int(history),
+    )
+
+
+def _read_limits(problem: Problem, method: Method, max_steps: Any, max_passes: Any) -> Limits:
+    check_count("max_steps", max_steps)
+    if max_passes is None:
+        steps = 100_000 if is_traced(max_steps) else max(int(max_steps), 100_000)
+        max_passes = min(
+            (steps + 2) * max(_PASSES_PER_STEP, method.passes_per_step()), LARGEST_COUNT
+        )
+    check_count("max_passes", max_passes, least=1 + problem.setup_passes)
+    return Limits(as_count(max_steps), as_count(max_passes))
+
+
+def _read_derivative(problem: Problem, rtol: Any, max_passes: Any) -> LinearSettings:
+    if rtol is None:
+        rtol = 1e-10 if problem.eps < 1e-10 else 1e-6
+    check_number("derivative_rtol", rtol, "in [0, 1)", lambda v: 0 <= v < 1)
+    check_count("derivative_max_passes", max_passes)
+    return LinearSettings(as_scalar(rtol, problem.x.dtype), as_count(max_passes))

@@ -1,0 +1,92 @@
+"""Turn the state of a run into a `Solution`."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from . import _history, _loop, _stopping
+from ._derivatives import differentiable_root
+from ._problem import Problem, constant
+from ._program import Plan
+from ._solution import Context, History, Solution, Status
+from ._state import RUNNING, State
+
+
+class Report(NamedTuple):
+    """The arrays of a `Solution`."""
+
+    x: list[Array]
+    success: Array
+    status: Array
+    residual: list[Array]
+    residual_norm: Array
+    steps: Array
+    passes: Array
+    stage: Array
+    aux: list[Array]
+    history: History | None
+
+
+def solution_of(plan: Plan, arrays: Report) -> Solution:
+    problem, method = plan.problem, plan.method
+    context = Context(
+        method.name,
+        method.stage_names(problem),
+        constrained=problem.constraint is not None,
+        single_precision_tolerance=problem.tolerances is not None and problem.eps > 1e-10,
+    )
+    trees = arrays._replace(
+        x=problem.x.skeleton.fill(arrays.x),
+        residual=problem.f.skeleton.fill(arrays.residual),
+        aux=problem.equations.signature.aux.fill(arrays.aux),
+    )
+    return Solution(*trees, context)
+
+
+@jax.jit
+def report(plan: Plan, state: State) -> Report:
+    problem = plan.problem
+    claimed = _verdict(constant(plan), state, state.best_norm)
+    x = differentiable_root(problem, state.best, claimed == int(Status.CONVERGED), plan.derivative)
+    residual, aux = problem.equations.evaluate(x)
+    # The last word goes to the residual that the user sees.
+    norm = constant(problem.f.pack(residual)).norm()
+    status = _verdict(constant(plan), state, norm)
+    history = state.history
+    if history is not None:
+        history = _history.without_untaken_step(history, state.steps)
+    success = status <= int(Status.NOISE_LEVEL_REACHED)
+    counts = (state.steps, state.passes, state.stage)
+    return Report(problem.x.unpack(x), success, status, residual, norm, *counts, aux, history)
+
+
+def _verdict(plan: Plan, state: State, norm: Array) -> Array:
+    """The status of the best point, if its residual has this norm."""
+    problem = plan.problem
+    evaluated = jnp.isfinite(state.start_norm)
+    start_norm = jnp.where(evaluated, state.start_norm, norm)
+    stopped_by_caller = _loop.can_go_on(problem, plan.method, state, plan.limits)
+    out_of_steps = stopped_by_caller | (evaluated & (state.steps >= plan.limits.steps))
+    claimed = state.status == int(Status.CONVERGED)
+    at_rounding_level = claimed & (problem.tolerances is None) & (norm <= 16 * state.best_norm)
+    within_target = norm <= _stopping.target(problem, start_norm)
+    is_root = norm <= _stopping.root_tolerance(problem, start_norm)
+    invalid_start = ~evaluated & (state.status == int(Status.NONFINITE))
+    return _loop.first_status(
+        (invalid_start | ~jnp.isfinite(norm), Status.NONFINITE),
+        (is_root, Status.CONVERGED),
+        (within_target, Status.NOISE_LEVEL_REACHED),
+        (at_rounding_level & (state.best_norm > _noise_target(problem)), Status.CONVERGED),
+        (claimed, Status.STALLED),
+        ((state.status == RUNNING) & out_of_steps, Status.MAX_STEPS),
+        (state.status == RUNNING, Status.MAX_PASSES),
+        otherwise=state.status,
+    )
+
+
+def _noise_target(problem: Problem) -> Any:
+    return -1 if problem.noise is None else problem.noise.factor * problem.noise.level

@@ -1,0 +1,79 @@
+"""ABNKAm's step as an optax transformation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from .._layout import PyTree
+from .._options import read_plan
+from .._program import begin
+from .._state import Turn
+from .._vector import select
+from ..methods import ABNKAm
+
+
+class ABNKAmState(NamedTuple):
+    previous: PyTree  # the parameters at the last update
+    steps: Array
+
+
+def abnkam(**options: Any) -> optax.GradientTransformationExtraArgs:
+    """ABNKAm as an optax transformation. It takes the options of `kaczjax.ABNKAm`.
+
+    Call `update(updates, state, params, residual_fn=F, residual_args=args)`. It returns the step
+    for F(params, *args) = 0, whose equations may be a new minibatch every time. The incoming
+    updates are ignored, so put it first in a chain. The momentum is the change in the parameters
+    since the last call, so it includes what later transformations did. If F or the step is not
+    finite, the update goes halfway back to the previous parameters.
+
+    >>> import optax
+    >>> optimizer = kaczjax.compat.abnkam(theta=0.1)
+    >>> x = jnp.array([1.0, 3.0])
+    >>> state = optimizer.init(x)
+    >>> for _ in range(20):
+    ...     updates, state = optimizer.update(None, state, x, residual_fn=lambda x: x**2 - 4)
+    ...     x = optax.apply_updates(x, updates)
+    >>> x.round(4).tolist()
+    [2.0, 2.0]
+    """
+    method = ABNKAm(**options)
+
+    def init(params: PyTree) -> ABNKAmState:
+        return ABNKAmState(jax.tree.map(jnp.array, params), jnp.zeros((), jnp.int32))
+
+    def update(
+        updates: PyTree,
+        state: ABNKAmState,
+        params: PyTree = None,
+        *,
+        residual_fn: Callable[..., Any] | None = None,
+        residual_args: Any = (),
+        **_: Any,
+    ) -> tuple[PyTree, ABNKAmState]:
+        if params is None or residual_fn is None:
+            raise TypeError("ABNKAm's update needs params and the extra argument residual_fn.")
+        params = jax.tree.map(jnp.asarray, params)
+        plan = read_plan(residual_fn, params, method, args=residual_args, atol=0.0)
+        step, finite = _step(plan, jax.tree.leaves(state.previous), state.steps)
+        previous = select(finite, params, state.previous)
+        step = optax.tree.cast_like(plan.problem.x.skeleton.fill(step), params)
+        return step, ABNKAmState(previous, optax.safe_increment(state.steps))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+@jax.jit
+def _step(plan: Any, previous: list[Array], count: Array) -> tuple[list[Array], Array]:
+    problem = plan.problem
+    point = problem.linearize(problem.x0())
+    norm, p = point.f.norm(), point.x - problem.x.pack(previous)
+    turn = Turn(point, norm, norm, 0 * norm, p, p @ p, count, jnp.array(True), jnp.int32(0))
+    step = plan.method.rule(problem).propose(problem, begin(plan), turn).step
+    finite = jnp.isfinite(norm) & jnp.isfinite(step @ step)
+    return problem.x.unpack(select(finite, step, -0.5 * p)), finite

@@ -1,0 +1,52 @@
+"""Seeded random systems: no success with a large residual, and no NaN in x."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import quiet_solve
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+
+def residual(xp, x, A, b, mix, scale, unit):
+    x = x / unit
+    return scale * (A @ (mix[0] * x + mix[1] * xp.sin(x) + mix[2] * x**2 + mix[3] * x**3) - b)
+
+
+def F(x, *args):
+    return residual(jnp, x, *args)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("method", "m", "n"),
+    [("auto", 1, 1), ("auto", 4, 4), ("auto", 9, 3), ("auto", 3, 9), ("auto", 104, 104), ("abnkam", 4, 4)],
+)
+@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@given(
+    seed=st.integers(0, 2**32 - 1),
+    decades=st.tuples(st.integers(-15, 15), st.integers(-5, 5), st.integers(-2, 2)),
+    consistent=st.booleans(),
+    deficient=st.booleans(),
+)
+def test_success_means_a_small_residual(method, m, n, dtype, seed, decades, consistent, deficient):
+    rng = np.random.default_rng(seed)
+    scale, unit, distance = 10.0 ** np.array(decades)
+    A = (np.eye(m, n) + rng.normal(size=(m, n)) / (2 * n**0.5)).astype(dtype)
+    if deficient:
+        A[-1] = A[0]
+    mix = rng.uniform(0, 1, 4) * (rng.uniform(size=4) < 0.6) + [0.01, 0, 0, 0]
+    b = residual(np, rng.normal(size=n), A, 0, mix, 1, 1) if consistent else rng.normal(size=m)
+    args = tuple(np.asarray(value, dtype) for value in (A, b, mix, scale, unit))
+    x0 = (unit * distance * rng.normal(size=n)).astype(dtype)
+
+    sol = quiet_solve(F, x0, method, args=args, max_passes=5000)
+
+    assert np.isfinite(sol.x).all()
+    assert sol.passes <= 5000
+    exact = [np.asarray(value, float) for value in args]
+    start, end = (np.linalg.norm(residual(np, np.asarray(x, float), *exact)) / scale for x in (x0, sol.x))
+    assert end <= start + 1e-4 * (1 + start)
+    if sol.success:
+        # In units in which F's terms are of order one; tiny units are held only to a drop.
+        assert end <= (1e-3 if dtype is np.float32 else 1e-7) * max(1, np.abs(b).max())
