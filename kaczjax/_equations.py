@@ -43,11 +43,18 @@ class Equations:
         return outputs[:count], outputs[count:]
 
     def __call__(self, x: Vector) -> Vector:
-        return self.signature.f.pack(self.evaluate(x)[0])
+        f = self.signature.f.pack(self.evaluate(x)[0])
+        return f.map(_shard_like, x) if self.signature.f.size == x.size else f
 
     def has_vjp(self) -> bool:
         program = self.function.program
         return not program.primitives & OBSTACLES or _has_vjp(program, self.signature)
+
+
+def _shard_like(array: Array, like: Array) -> Array:
+    """On explicit mesh axes, a square system's residual must have the type of x."""
+    own, wanted = jax.typeof(array).sharding, jax.typeof(like).sharding
+    return array if own.spec == wanted.spec else jax.reshard(array, own.update(spec=wanted.spec))
 
 
 @functools.lru_cache(maxsize=256)
@@ -146,14 +153,15 @@ def _as_inexact(leaf: Any) -> Array:
         dtype = np.dtype(float)
     elif dtype.itemsize < 4:
         dtype = np.dtype(np.float32)
-    if isinstance(leaf, jax.Array) and leaf.dtype == dtype and not jax.typeof(leaf).weak_type:
+    if not isinstance(leaf, jax.Array):
+        return jax.device_put(np.array(leaf, jax.dtypes.canonicalize_dtype(dtype)))
+    if leaf.dtype == dtype and not leaf.weak_type:
         return leaf
-    dtype = jax.dtypes.canonicalize_dtype(dtype)
-    return (
-        jnp.asarray(leaf, dtype)
-        if isinstance(leaf, jax.Array)
-        else jax.device_put(np.array(leaf, dtype))
-    )
+    return _convert(leaf, jax.dtypes.canonicalize_dtype(dtype))
+
+
+# Under jit the conversion keeps an explicit sharding.
+_convert = jax.jit(jax.lax.convert_element_type, static_argnums=1)
 
 
 def _trace_equations(

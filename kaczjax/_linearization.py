@@ -114,6 +114,7 @@ def squared_row_norms(jvp: Callable[[Vector], Any], x: Vector, f: Vector, probes
 
 
 SCALING_PROBES = 7  # a prime, since stencils repeat at powers of two and ten
+UNEVEN = 2.0  # rows this uneven are worth balancing; the probes' own noise stays well below it
 
 
 def balancing_weights(linearization: Linearization, unit: Array) -> tuple[Vector, Array]:

@@ -17,7 +17,7 @@ from ._constraints import Box, is_empty
 from ._problem import Problem
 from ._solution import Status
 from ._state import BEGIN, RESUME, RUNNING, TRY, State, StepRule, Turn
-from ._vector import select
+from ._vector import select, when
 from .methods import Method
 
 _MOST_SHORTENINGS = 40
@@ -127,8 +127,9 @@ def _turn(
     if problem.constraint is not None:
         last_step = trial - state.x
         last_step_norm2 = last_step @ last_step
-    polishing = stepped & _stopping.is_worth_polishing(problem, x, last_step, norm, state.best_norm)
-    converged = (arrived | rejected) & (was_small | (arrived & is_small)) & ~polishing
+    taken_norm2 = jnp.where(stepped, last_step_norm2, 0)
+    settled = _stopping.has_converged(problem, x, last_step, taken_norm2, norm, state.norm)
+    converged = arrived & is_small & settled
 
     gain, patience = rule.patience(problem, state)
     gained = arrived & (merit < (1 - gain) * state.mark)
@@ -150,7 +151,7 @@ def _turn(
     # Propose. A linear solve waits if the run is about to be tested or to stop.
     waiting = (steps >= stop.steps) | (False if next_test is None else next_test < 0)
     last_pass = jnp.minimum(stop.passes, pause.passes + rule.least_passes(problem))
-    momentum_norm2 = jnp.where(stepped & (state.shortenings == 0), last_step_norm2, 0)
+    momentum_norm2 = jnp.where(state.shortenings == 0, taken_norm2, 0)
     passes_left = jnp.where(waiting | ~wanted, 0, last_pass - passes)
     turn = Turn(point, merit, norm, target, last_step, momentum_norm2, steps, wanted, passes_left)
     proposal = rule.propose(problem, state, turn)
@@ -173,7 +174,7 @@ def _turn(
         step=step,
         best=select(improved, x, state.best),
         step_norm2=step @ step,
-        extent=state.extent + jnp.where(stepped, jnp.sqrt(last_step_norm2), 0),
+        extent=state.extent + jnp.sqrt(taken_norm2),
         norm=jnp.where(arrived, norm, state.norm),
         merit=jnp.where(arrived, merit, state.merit),
         best_merit=jnp.where(improved, merit, state.best_merit),
@@ -205,17 +206,20 @@ def _test_rounding(problem: Problem, state: State, active: Array, limits: Limits
     assert state.next_rounding_test is not None
     ended = active & (state.status >= int(Status.STALLED)) & jnp.isfinite(state.best_norm)
     due = ended | (active & (state.status == RUNNING) & (state.next_rounding_test < 0))
-    explained, spent = _stopping.at_rounding_level(
-        problem,
-        state.best,
-        state.best_norm,
-        state.start_norm,
-        jnp.where(due, limits.passes - state.passes, 0),
+
+    def test(_: tuple, needed: Array) -> tuple[Array, Array]:
+        best = select(needed, state.best, state.x)
+        passes_left = jnp.where(needed, limits.passes - state.passes, 0)
+        return _stopping.at_rounding_level(
+            problem, best, state.best_norm, state.start_norm, ended, passes_left
+        )
+
+    explained, spent = when(
+        due & (state.passes < limits.passes), test, (jnp.array(False), jnp.int32(0))
     )
-    acceptable = ended & _stopping.is_acceptable_at_end(problem, state.best_norm, state.start_norm)
     passes = state.passes + spent
     return state._replace(
-        status=jnp.where(explained | acceptable, int(Status.CONVERGED), state.status),
+        status=jnp.where(explained, int(Status.CONVERGED), state.status),
         passes=passes,
         # Spacing the tests keeps their share of the work small.
         next_rounding_test=jnp.where(due, passes + passes // 4 + spent, state.next_rounding_test),

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from . import _dense
 from ._checks import as_scalar, check_not_negative, check_number
 from ._constraints import Constraint, read_constraint
 from ._equations import Equations, prepare, with_args
@@ -72,6 +73,14 @@ class Problem:
         if self.is_square:
             return zero
         return jax.eval_shape(self.equations, zero).zeros()
+
+    def is_small(self, most_unknowns: int = _dense.MOST_UNKNOWNS) -> bool:
+        """Whether to form the Jacobian."""
+        fits = _dense.is_small(self.f.size, self.x.size, most_unknowns)
+        if not fits or self.preconditioner is not None:
+            return False
+        types = self.equations.function.program.jaxpr.in_avals[-len(self.x.shapes) :]
+        return not any(axis for kind in types for axis in kind.sharding.spec)
 
     def has_vjp(self) -> bool:
         return self.equations.has_vjp()

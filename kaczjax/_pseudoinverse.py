@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import _dense, _krylov
-from ._linearization import Linearization
+from ._linearization import SCALING_PROBES, UNEVEN, Linearization, balancing_weights
 from ._problem import Problem
 from ._vector import Operator, Vector, select, usable_unit
 
@@ -42,7 +42,7 @@ def apply_pseudoinverse(
 ) -> Vector:
     """J^+ b. Unless b is zero, it is NaN if not `allowed` or if the solve fails its check."""
     inverse = None if problem.preconditioner is None else problem.approximate_inverse(point.x)
-    small = _dense.is_small(problem.f.size, problem.x.size) and inverse is None
+    small = problem.is_small()
     vjp = point.vjp if point.has_vjp or not (small or is_square) else None
     forward = _Map(point.jvp, vjp, point.x, inverse)
     backward = _Map(point.vjp, point.jvp, point.f, inverse and _transposed(inverse, point.f))
@@ -50,6 +50,8 @@ def apply_pseudoinverse(
     def solver(transposed: bool) -> Operator:
         def attempt(rhs: Vector, wanted: Array) -> tuple[Vector, Array]:
             linear = backward if transposed else forward
+            if not small and is_square and inverse is None:
+                return _iterate_balanced(point, rhs, transposed, wanted, settings, problem.eps)
             if not small:
                 return _iterate(linear, rhs, is_square, wanted, settings, problem.eps)
             matrix = point.matrix().T if transposed else point.matrix()
@@ -68,9 +70,12 @@ def apply_pseudoinverse(
             lambda _, rhs: solver(False)(rhs),
             (lambda _, rhs: solver(True)(rhs)) if transposable else None,
         )
+    # Transposition needs every right-hand side to depend on b.
+    nothing = jnp.where(False, b.sum(), 0)
+    zero = point.x.map(lambda entry: jnp.full_like(entry, nothing))
     if problem.f.size >= problem.x.size:
-        return _saddle(point.jvp, point.vjp, solver(False), solver(True), b, point.x.zeros())[1]
-    return _saddle(point.vjp, point.jvp, solver(True), solver(False), point.x.zeros(), b)[0]
+        return _saddle(point.jvp, point.vjp, solver(False), solver(True), b, zero)[1]
+    return _saddle(point.vjp, point.jvp, solver(True), solver(False), zero, b)[0]
 
 
 def _saddle(
@@ -123,6 +128,35 @@ def _factor(matrix: Array, b: Array, is_square: bool) -> tuple[Array, Array]:
     rows, columns = jnp.where(full_rank, rows, 1), jnp.where(full_rank, columns, 1)
     solution = columns * _dense.least_squares(rows[:, None] * matrix * columns[None], rows * b)[0]
     return solution, jnp.isfinite(solution).all()
+
+
+def _iterate_balanced(
+    point: Linearization,
+    b: Vector,
+    transposed: bool,
+    wanted: Array,
+    settings: LinearSettings,
+    eps: float,
+) -> tuple[Vector, Array]:
+    """Solve with W J for a square J. Otherwise the check would be blind to its small rows."""
+    unit = usable_unit(point.jvp(point.x.noise(0)).max_abs())
+    weights, unevenness = balancing_weights(point, unit)
+    weights = weights.map(lambda weight: jnp.where(unevenness > UNEVEN, weight, 1))
+    settings = settings._replace(max_passes=settings.max_passes - 1 - SCALING_PROBES)
+
+    def jvp(v: Vector) -> Vector:
+        return weights * point.jvp(v)
+
+    def vjp(u: Vector) -> Vector:
+        return point.vjp(weights * u)
+
+    if transposed:
+        solution, solved = _iterate(_Map(vjp, jvp, point.f), b, True, wanted, settings, eps)
+        return weights * solution, solved
+    size = usable_unit((weights * b).max_abs())
+    linear = _Map(jvp, vjp if point.has_vjp else None, point.x)
+    solution, solved = _iterate(linear, weights * b / size, True, wanted, settings, eps)
+    return size * solution, solved
 
 
 class _Round(NamedTuple):

@@ -73,13 +73,15 @@ def _verdict(plan: Plan, state: State, norm: Array) -> Array:
     out_of_steps = stopped_by_caller | (evaluated & (state.steps >= plan.limits.steps))
     claimed = state.status == int(Status.CONVERGED)
     at_rounding_level = claimed & (problem.tolerances is None) & (norm <= 16 * state.best_norm)
-    within_target = norm <= _stopping.target(problem, start_norm)
-    is_root = norm <= _stopping.root_tolerance(problem, start_norm)
+    # The default rule asks more than the target. Only a run cut short while gaining is excused.
+    cut_short = (state.status == RUNNING) & (state.last_gain == state.steps)
+    eligible = claimed | cut_short | (problem.tolerances is not None)
+    is_root = eligible & (norm <= _stopping.root_tolerance(problem, start_norm))
     invalid_start = ~evaluated & (state.status == int(Status.NONFINITE))
     return _loop.first_status(
         (invalid_start | ~jnp.isfinite(norm), Status.NONFINITE),
         (is_root, Status.CONVERGED),
-        (within_target, Status.NOISE_LEVEL_REACHED),
+        (norm <= _noise_target(problem), Status.NOISE_LEVEL_REACHED),
         (at_rounding_level & (state.best_norm > _noise_target(problem)), Status.CONVERGED),
         (claimed, Status.STALLED),
         ((state.status == RUNNING) & out_of_steps, Status.MAX_STEPS),

@@ -119,7 +119,7 @@ def test_bratu_passes_stay_level_with_a_poisson_preconditioner():
         system = problems.SCALABLE["bratu_2d"](m * m)
         sol = kaczjax.solve(system.F, system.x0, preconditioner=fast_poisson)
         assert sol.x.max() == pytest.approx(0.7971, abs=2e-3)
-        passes.append(sol.passes)
+        passes.append(int(sol.passes))
     assert passes[1] <= 1.5 * passes[0]
 
 

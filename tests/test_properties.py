@@ -48,5 +48,9 @@ def test_success_means_a_small_residual(method, m, n, dtype, seed, decades, cons
     start, end = (np.linalg.norm(residual(np, np.asarray(x, float), *exact)) / scale for x in (x0, sol.x))
     assert end <= start + 1e-4 * (1 + start)
     if sol.success:
-        # In units in which F's terms are of order one; tiny units are held only to a drop.
-        assert end <= (1e-3 if dtype is np.float32 else 1e-7) * max(1, np.abs(b).max())
+        # What stopping.md promises: small both absolutely and against the start, or else rounding.
+        size = np.abs(np.asarray(sol.x, float) / unit)
+        terms = np.linalg.norm(residual(np, size, np.abs(A), -np.abs(b), 3 * mix, 1, 1))
+        small = (1e-4 if dtype is np.float32 else 1e-8) * min(1 / scale, start)
+        assert end <= max(small, 16 * np.finfo(dtype).eps * terms)
+        assert end <= 1e-2 * terms

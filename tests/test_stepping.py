@@ -65,18 +65,19 @@ def test_history_describes_the_steps():
     x0 = np.array([1.5, 2.4, 3.0])
     options = {"theta": 0.01, "atol": 1e-9, "history": 60, "known_root": 2}
     sol = kaczjax.solve(cubes, x0, "abnkam", **options)
-    history, x, p = sol.history, x0, np.zeros(3)
+    history, x, p = jax.device_get(sol.history), x0, np.zeros(3)
     for k in range(6):
         f = cubes(x)
         block = f**2 >= 0.01 * np.max(f**2)
         assert_allclose(history.residual_norm[k], np.linalg.norm(f))
         assert_allclose(history.error[k], np.linalg.norm(x - 2))
-        assert (history.block_size[k], history.fallback[k]) == (block.sum(), history.momentum[k] == 0)
+        assert history.block_size[k] == block.sum()
+        assert history.fallback[k] == (history.momentum[k] == 0)
         p = np.asarray(-history.step_size[k] * 3 * x**2 * f * block + history.momentum[k] * p)
         x = x + p
     assert history.momentum[:6].any()
-    assert np.isfinite(history.residual_norm).sum() == sol.steps + 1
-    assert np.isfinite(history.step_size).sum() == sol.steps
+    assert np.isfinite(history.residual_norm).sum() == int(sol.steps) + 1
+    assert np.isfinite(history.step_size).sum() == int(sol.steps)
 
 
 def test_watching_costs_nothing_when_off():

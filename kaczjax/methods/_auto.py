@@ -69,8 +69,7 @@ class Auto(Method):
         check_count("dense_limit", self.dense_limit)
 
     def rule(self, problem: Problem) -> AllRows:
-        small = _dense.is_small(problem.f.size, problem.x.size, self.dense_limit)
-        dense = small and problem.preconditioner is None and problem.noise is None
+        dense = problem.is_small(self.dense_limit) and problem.noise is None
         plan = _stages(problem)
         kind = _AllRowsOrABNKAm if any(stage.kaczmarz for stage in plan) else AllRows
         return kind(plan, Dense() if dense else MatrixFree())
@@ -86,7 +85,8 @@ class Auto(Method):
         failed = (state.status >= int(Status.STALLED)) & jnp.isfinite(state.best_norm)
         is_last = state.stage == len(plan) - 1
         following = jnp.minimum(state.stage + 1, len(plan) - 1)
-        origin = _plan.lookup(plan, following, problem.x.dtype).origin
+        stage = _plan.lookup(plan, following, problem.x.dtype)
+        origin = stage.origin
         # A push would cost a wide system its nearest root, so that gets one only if it is pinned.
         pushed = (origin == _plan.FROM_NEAR_BEST) & (
             (problem.f.size >= problem.x.size) | (state.steps == 0)
@@ -97,7 +97,10 @@ class Auto(Method):
         flat = state.memory.slope <= problem.eps ** (1 / 3)
         verdict = jnp.where(flat, int(Status.STATIONARY), state.status)
         moving_on = failed & ~is_last
+        # Among equally good least-squares points, keep the one that Gauss-Newton steps found.
+        margin = jnp.where(stage.wins_ties, 1.0, -1.0) * problem.eps**0.5
         return state._replace(
+            best_merit=state.best_merit * (1 + jnp.where(moving_on, margin, 0)),
             x=select(moving_on, select(origin == _plan.FROM_START, problem.x0(), x), state.x),
             mark=jnp.where(moving_on, jnp.inf, state.mark),
             phase=jnp.where(moving_on, BEGIN, state.phase),

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .. import _dense, _krylov
-from .._linearization import SCALING_PROBES, balancing_weights, to_matrix
+from .._linearization import SCALING_PROBES, UNEVEN, balancing_weights, to_matrix
 from .._problem import Problem
 from .._state import Turn
 from .._vector import Operator, Vector, ratio, select, usable_unit, when
 from ._newton import Answer, LinearSolver, Task
 
 _SLOW_ITERATIONS = 12  # a solve this long has paid for a look at the row norms
-_UNEVEN = 2.0  # see `balancing_weights`; the probes' own noise stays well below it
 _USABLE = 0.9**2  # the squared residual that BiCGStab must reach, or yield to CGLS
+_DRIFT = 1e3
 
 _UNDECIDED, _PROBE, _BALANCED, _PLAIN = range(4)
 
@@ -135,12 +135,15 @@ class MatrixFree(LinearSolver):
         passes += _krylov.PASSES_PER_ITERATION * (solve.iterations - before.iterations)
 
         slow = (scaling == _UNDECIDED) & ~solve.done & (solve.iterations >= _SLOW_ITERATIONS)
-        retry = has_choice & ~least_squares & solve.done & ~(solve.residual2 < _USABLE)
+        step = restrict(precondition(solve.solution))
+        # On a singular system BiCGStab stagnates, and drifts far along the null space.
+        usable = (solve.residual2 < _USABLE) & (step @ step < (_DRIFT * task.extent) ** 2)
+        usable |= solve.residual2 <= task.forcing**2
+        retry = has_choice & ~least_squares & solve.done & ~usable
         memory = KrylovMemory(
             solve, weights, jnp.where(slow, _PROBE, scaling), least_squares | retry, retry
         )
         slope2 = jnp.where(least_squares, ratio(solve.first_gradient2, solve.largest_gain2), 1)
-        step = restrict(precondition(solve.solution))
         return Answer(step, solve.residual2, jnp.sqrt(slope2), passes, solve.done & ~retry, memory)
 
 
@@ -170,7 +173,7 @@ def _balance(
 
     def probe(carry: tuple[Vector, Array], _: Array) -> tuple[Vector, Array]:
         weights, unevenness = balancing_weights(turn.point, usable_unit(turn.merit))
-        use = (scaling == _BALANCED) | (unevenness > _UNEVEN)
+        use = (scaling == _BALANCED) | (unevenness > UNEVEN)
         return weights, jnp.where(use, jnp.int32(_BALANCED), _PLAIN)
 
     weights, decided = when(probing, probe, (memory.weights, scaling))

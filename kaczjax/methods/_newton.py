@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._krylov import usual_patience
 from .._problem import Problem
 from .._solution import Status
 from .._state import BEGIN, RESUME, RUNNING, Proposal, State, StepRecord, StepRule, Turn
@@ -30,6 +31,8 @@ class Memory(NamedTuple):
     stretch: Array  # of the last step
     predicted2: Array  # the relative residual of the last linear solve, squared
     slope: Array  # |J^T f| / (|J| |f|) at the last least-squares solve
+    useful_passes: Array  # this stage's, up to its last progress
+    idle_passes: Array  # since then
     solver: Any
 
 
@@ -41,6 +44,7 @@ class Task(NamedTuple):
     is_first: Array  # of its stage
     forcing: Array
     damping: Array
+    extent: Array  # of x
 
 
 class Answer(NamedTuple):
@@ -71,7 +75,8 @@ class AllRows(StepRule):
     def initial_memory(self, problem: Problem, zero: Vector) -> Memory:
         one = jnp.ones((), zero.dtype)
         solver = self.solver.initial_memory(problem, zero)
-        return Memory(one, one, jnp.array(False), one, one, one, one, solver)
+        count = jnp.int32(0)
+        return Memory(one, one, jnp.array(False), one, one, one, one, count, count, solver)
 
     def stage(self, state: State) -> Any:
         return lookup(self.plan, state.stage, state.merit.dtype)
@@ -81,7 +86,10 @@ class AllRows(StepRule):
 
     def patience(self, problem: Problem, state: State) -> tuple[ArrayLike, ArrayLike]:
         stage = self.stage(state)
-        return stage.gain, stage.patience
+        # Steps whose linear solves are long use up the stage's patience sooner.
+        allowance = 10 * usual_patience(problem.x.size) + 50 * self.least_passes(problem)
+        wasteful = (state.memory.idle_passes - allowance) // 2 > state.memory.useful_passes
+        return stage.gain, jnp.where(wasteful & jnp.logical_not(stage.kaczmarz), 2, stage.patience)
 
     def ceiling(self, problem: Problem, state: State) -> ArrayLike:
         return self.stage(state).growth * (1 + 4 * problem.eps) * state.memory.lowest
@@ -92,7 +100,11 @@ class AllRows(StepRule):
         lowest = jnp.where(is_first, turn.merit, jnp.minimum(old.lowest, turn.merit))
         achieved = jnp.where(is_first, 1, turn.merit / state.merit)
         went_uphill = ~is_first & (old.went_uphill | (achieved > 1))
+        gained = turn.merit < (1 - stage.gain) * state.mark
+        useful = old.useful_passes + jnp.where(gained, old.idle_passes, 0)
         updated = old._replace(
+            useful_passes=jnp.where(is_first, 0, useful),
+            idle_passes=jnp.where(gained, 0, old.idle_passes),
             went_uphill=went_uphill,
             lowest=lowest,
             forcing=_forcing(problem, turn, achieved, lowest, went_uphill),
@@ -103,7 +115,7 @@ class AllRows(StepRule):
         )
         memory = select(is_new, updated, old._replace(solver=None))
 
-        task = Task(stage, is_new, is_first, memory.forcing, memory.damping)
+        task = Task(stage, is_new, is_first, memory.forcing, memory.damping, state.extent)
         answer = self.solver.solve(problem, turn, task, old.solver)
         ready = turn.wanted & answer.ready
         stretch = jnp.where(stage.stretches, _stretch(answer.step, state, memory.stretch), 1)
@@ -111,6 +123,7 @@ class AllRows(StepRule):
             stretch=jnp.where(ready, stretch, memory.stretch),
             predicted2=jnp.where(ready, answer.residual2, memory.predicted2),
             slope=jnp.where(ready, answer.slope, memory.slope),
+            idle_passes=memory.idle_passes + answer.passes,
             solver=answer.solver,
         )
         least_promise = jnp.where(stage.damping > 0, problem.eps, 1e-4)

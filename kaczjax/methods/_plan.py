@@ -20,15 +20,16 @@ class Stage(NamedTuple):
     scales: bool = False  # may balance rows (Krylov) or columns (dense)
     stretches: bool = False
     kaczmarz: bool = False  # ABNKAm in place of a projection onto all rows
+    wins_ties: bool = False  # against the best point of the stages before it
     gain: float = 0.1  # the stage ends if the residual does not fall by this fraction
     patience: int = 25  # within this many steps
 
 
-_SETTLE = Stage("least-squares", FROM_BEST, damping=1e-3, gain=1e-3, patience=30)
+_SETTLE = Stage("least-squares", FROM_BEST, damping=1e-3, wins_ties=True, gain=1e-3, patience=30)
 
 GENERAL = (
     Stage("newton", growth=1e3, least_squares=False, scales=True, stretches=True),
-    Stage("gauss-newton", growth=1e3, patience=50),
+    Stage("gauss-newton", growth=1e3, wins_ties=True, patience=50),
     Stage("damped", growth=10.0, damping=1.0, gain=0.01),
     Stage("abnkam", growth=math.inf, kaczmarz=True, patience=100),
     Stage("scaled", damping=1.0, scales=True, gain=0.01),

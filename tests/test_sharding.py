@@ -1,0 +1,73 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+from helpers import ROOT, run_python
+from numpy.testing import assert_allclose
+
+SCRIPT = ROOT / "tests" / "sharded_script.py"
+
+
+def last_line(output):
+    return json.loads(output.splitlines()[-1])
+
+
+def on_four_devices():
+    return [last_line(run_python(SCRIPT, JAX_NUM_CPU_DEVICES="4"))]
+
+
+def in_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    processes = [
+        subprocess.Popen(
+            [sys.executable, SCRIPT, address, "2", str(rank)],
+            stdout=subprocess.PIPE,
+            text=True,
+            env=os.environ | {"JAX_NUM_CPU_DEVICES": "1"},
+        )
+        for rank in range(2)
+    ]
+    try:
+        return [last_line(process.communicate(timeout=300)[0]) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+@pytest.fixture(scope="module")
+def on_one_device():
+    return last_line(run_python(SCRIPT, JAX_NUM_CPU_DEVICES="1"))
+
+
+@pytest.mark.parametrize("launch", [on_four_devices, in_two_processes])
+def test_x_stays_sharded_and_matches_one_device(launch, on_one_device):
+    for results in launch():
+        for name, expected in on_one_device.items():
+            assert results[name]["sharded"], name
+            assert results[name]["gathers"] == 0, name
+            assert_allclose(results[name]["values"], expected["values"], atol=1e-9)
+
+
+EXPLICIT = """
+import jax, jax.numpy as jnp, kaczjax
+with jax.set_mesh(jax.make_mesh((4,), "i", (jax.sharding.AxisType.Explicit,))):
+    p = jax.device_put(jnp.full(400, 8.0), jax.P("i"))
+    def total(p, method):
+        x = kaczjax.solve(lambda x: x**3 - p, jnp.ones_like(p), method).x
+        assert jax.typeof(x).sharding.spec == jax.P("i")
+        return x.sum()
+    value, gradient = jax.jit(jax.value_and_grad(total), static_argnums=1)(p, "abnkam")
+    print(value, gradient.sum(), total(p, "auto"))
+    print(kaczjax.solve(lambda x: x**3 - p, jnp.ones(400)).x.sum())
+    print(kaczjax.solve(lambda x: (x**3 - p, x - 2), jnp.ones_like(p)).x.sum())
+"""
+
+
+def test_explicit_mesh_axes():
+    printed = run_python("-c", EXPLICIT, JAX_NUM_CPU_DEVICES="4").split()
+    assert list(map(float, printed)) == pytest.approx([800, 400 / 12, 800, 800, 800], rel=1e-5)
