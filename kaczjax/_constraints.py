@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ._layout import Layout, PyTree, take_arrays
 from ._tracing import Traced, is_traced, trace
@@ -86,6 +87,8 @@ def read_constraint(
 
 
 def _read_box(bounds: Any, layout: Layout) -> Box:
+    if isinstance(bounds, np.ndarray | jax.Array) and bounds.ndim:
+        bounds = tuple(bounds)
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError("bounds must be a pair (lower, upper); None leaves a side open.")
     if layout.is_complex:

@@ -157,11 +157,7 @@ def _as_inexact(leaf: Any) -> Array:
         return jax.device_put(np.array(leaf, jax.dtypes.canonicalize_dtype(dtype)))
     if leaf.dtype == dtype and not leaf.weak_type:
         return leaf
-    return _convert(leaf, jax.dtypes.canonicalize_dtype(dtype))
-
-
-# Under jit the conversion keeps an explicit sharding.
-_convert = jax.jit(jax.lax.convert_element_type, static_argnums=1)
+    return jnp.asarray(leaf, jax.dtypes.canonicalize_dtype(dtype))
 
 
 def _trace_equations(

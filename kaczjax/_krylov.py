@@ -64,7 +64,12 @@ def begin(b: Vector, zero: Vector, square: bool) -> Krylov:
 
 
 def bicgstab(
-    A: Operator, b: Vector, state: Krylov, tolerance: ArrayLike, until: ArrayLike, patience: int
+    A: Operator,
+    b: Vector,
+    state: Krylov,
+    tolerance: ArrayLike,
+    until: ArrayLike,
+    patience: ArrayLike,
 ) -> Krylov:
     """Iterate until |b - A d| <= tolerance |b|, stagnation, or iteration number `until`.
 
@@ -119,7 +124,7 @@ def cgls(
     state: Krylov,
     tolerance: ArrayLike,
     until: ArrayLike,
-    patience: int,
+    patience: ArrayLike,
     damping: ArrayLike | None = None,
 ) -> Krylov:
     """Iterate towards the shortest d that minimises |b - A d|^2 + mu |d|^2.
@@ -166,17 +171,21 @@ def cgls(
 
 
 def _count(
-    state: Krylov, residual2: Array, ended: Array, tolerance: ArrayLike, patience: int
+    state: Krylov, residual2: Array, ended: Array, tolerance: ArrayLike, patience: ArrayLike
 ) -> Krylov:
     iterations = state.iterations + 1
     gained = residual2 < _GAIN * state.mark
-    last_gain = jnp.where(gained, iterations, state.last_gain)
-    # Plateaus lengthen as a solve goes on, so patience grows with it.
-    stagnant = iterations - last_gain > patience + last_gain
-    return state._replace(
+    state = state._replace(
         residual2=residual2,
         iterations=iterations,
-        last_gain=last_gain,
+        last_gain=jnp.where(gained, iterations, state.last_gain),
         mark=jnp.where(gained, residual2, state.mark),
-        done=ended | stagnant | ~(residual2 > tolerance * tolerance),
     )
+    return state._replace(
+        done=ended | is_stagnant(state, patience) | ~(residual2 > jnp.square(tolerance))
+    )
+
+
+def is_stagnant(state: Krylov, patience: ArrayLike) -> Array:
+    # Plateaus lengthen as a solve goes on, so patience grows with it.
+    return state.iterations - state.last_gain > patience + state.last_gain

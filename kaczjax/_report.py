@@ -72,7 +72,8 @@ def _verdict(plan: Plan, state: State, norm: Array) -> Array:
     stopped_by_caller = _loop.can_go_on(problem, plan.method, state, plan.limits)
     out_of_steps = stopped_by_caller | (evaluated & (state.steps >= plan.limits.steps))
     claimed = state.status == int(Status.CONVERGED)
-    at_rounding_level = claimed & (problem.tolerances is None) & (norm <= 16 * state.best_norm)
+    # Two evaluations at rounding level differ, so the default rule's verdict is not reopened.
+    at_rounding_level = claimed & (problem.tolerances is None)
     # The default rule asks more than the target. Only a run cut short while gaining is excused.
     cut_short = (state.status == RUNNING) & (state.last_gain == state.steps)
     eligible = claimed | cut_short | (problem.tolerances is not None)

@@ -24,6 +24,11 @@ class Status(enum.IntEnum):
     STATIONARY = 5
     NONFINITE = 6
 
+    @classmethod
+    def _missing_(cls, value: object) -> Status | None:
+        """Let `Status(sol.status)` take the array."""
+        return cls(int(value)) if isinstance(value, jax.Array) and value.ndim == 0 else None
+
 
 class SolveError(RuntimeError):
     """Raised by `Solution.raise_if_failed`."""

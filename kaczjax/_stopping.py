@@ -12,6 +12,7 @@ from ._problem import Problem
 from ._vector import Vector
 
 _NEAR = 1e-3  # a relative distance in x
+_VERY_NEAR = 1e-10
 _PROBES = 16
 _PROBE_ULPS = 256  # long enough to rise above rounding, short enough for F to be linear
 _ALLOWED_ULPS = 16
@@ -59,7 +60,12 @@ class _Probes(NamedTuple):
 
 
 def at_rounding_level(
-    problem: Problem, x: Vector, norm: Array, start_norm: Array, is_last_chance: Array, passes: Array
+    problem: Problem,
+    x: Vector,
+    norm: Array,
+    start_norm: Array,
+    is_last_chance: Array,
+    passes: Array,
 ) -> tuple[Array, Array]:
     """Whether rounding explains the residual at x, row by row; and how many `passes` that took.
 
@@ -70,8 +76,11 @@ def at_rounding_level(
     here = Linearization(problem.equations, x, problem.primitives)
     size = x.max_abs()
     span, reach, small = jnp.maximum(size, 1), _PROBE_ULPS * problem.eps, 100 * _aim(problem)
-    # A run that can go no further may end a little above the target.
-    nearly = is_last_chance & (norm <= small * jnp.minimum(1, start_norm))
+    # A run that can go no further may end above the target if a root is within this distance. It
+    # must be far nearer if there was no drop to show, as in a restart at a singular root.
+    distance = jnp.where(norm <= _aim(problem), _VERY_NEAR, 0)
+    distance = jnp.where(norm <= small * jnp.minimum(1, start_norm), _NEAR, distance)
+    distance = jnp.where(is_last_chance, distance, 0)
     # An x that has run off towards infinity makes any residual look like rounding.
     stayed = (size <= 2 * problem.x0().max_abs()) | (norm <= small * start_norm)
     dropped = norm <= problem.eps**0.25 * start_norm
@@ -89,7 +98,7 @@ def at_rounding_level(
             noise = jnp.where(bend <= slope / 100, mismatch - bend - 16 * problem.eps * slope, 0)
             noisy = jnp.minimum(4 * noise, small * slope / reach)
             absolute = jnp.minimum(jnp.maximum(linear * (size / span), noisy), small)
-            absolute = jnp.where(nearly, jnp.maximum(absolute, _NEAR * slope / reach), absolute)
+            absolute = jnp.maximum(absolute, distance * slope / reach)
             level = jnp.where(relative, linear, absolute)
             return jnp.where(jnp.isfinite(level), jnp.maximum(so_far, level), so_far)
 

@@ -24,7 +24,9 @@ def quiet_solve(*args, **options):
 
 def norm_at(F, x, *args):
     leaves = jax.tree.leaves(F(x, *args))
-    return float(np.linalg.norm(np.concatenate([np.ravel(leaf) for leaf in leaves]).astype(complex)))
+    return float(
+        np.linalg.norm(np.concatenate([np.ravel(leaf) for leaf in leaves]).astype(complex))
+    )
 
 
 def assert_solves(F, x0, **options):

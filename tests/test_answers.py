@@ -36,7 +36,12 @@ ROOTS = {
     "far start, float32": (lambda x: x**3 + x - 5, np.float32(1e5), 1.5159802, 1e-6),
     "far start, tiny units": (lambda x: 1e-12 * (x**3 + x - 5), 1e5, 1.5159802, 1e-6),
     "float32": (lambda x: x**2 - 2, np.float32(1), 1.4142135, 2e-7),
-    "overflowing step": (lambda v: jnp.exp(-jnp.array([v.sum(), v[1]])) - 1, (10, 10), [0, 0], 1e-8),
+    "overflowing step": (
+        lambda v: jnp.exp(-jnp.array([v.sum(), v[1]])) - 1,
+        (10, 10),
+        [0, 0],
+        1e-8,
+    ),
     "step to NaN": (cobb_douglas, [1, 1], [14.759362, 2.602952], 1e-6),
     "double roots": (lambda v: (v - jnp.array([1.0, 2.0])) ** 2, (2, 2), [1, 2], 2e-3),
     "wide": (lambda v: v[0] + v[1] / 2 - 1, (0, 0), [0.8, 0.4], 1e-9),
@@ -76,6 +81,19 @@ def test_the_units_of_f_do_not_matter(method, dtype, decades):
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 def test_scaled_line(scale):
     assert kaczjax.solve(lambda x, s: s * (x - 1), 0, args=scale).x == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    "system",
+    [
+        kaczjax.problems.STANDARD["brown_almost_linear"],
+        kaczjax.problems.PAPER["cragg_levy"](1000),
+        kaczjax.problems.SCALABLE["extended_powell_singular"](1000),
+    ],
+)
+def test_a_restart_from_the_answer_succeeds(system):
+    x = kaczjax.solve(system.F, system.x0).x
+    assert_allclose(kaczjax.solve(system.F, x).x, x, atol=1e-8)
 
 
 def test_each_equation_may_have_its_own_units():

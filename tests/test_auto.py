@@ -25,7 +25,9 @@ def test_paper_systems_from_perturbed_starts(name):
     system = problems.PAPER[name](1000)
     for size in (0, 1e-8, 1e-2):
         for seed in range(3):
-            assert_solves(system.F, system.x0 + size * np.random.default_rng(seed).normal(size=1000))
+            assert_solves(
+                system.F, system.x0 + size * np.random.default_rng(seed).normal(size=1000)
+            )
 
 
 @pytest.mark.parametrize("name", problems.SCALABLE)
@@ -38,6 +40,27 @@ def test_scalable_systems(name):
 def test_power_flow_from_a_flat_start(buses, seed):
     system = problems.power_flow(buses, seed)
     assert_allclose(assert_solves(system.F, system.x0).x, system.root, atol=1e-4)
+
+
+@pytest.mark.parametrize(("buses", "seed"), [(118, 0), (118, 5), (300, 4)])
+def test_power_flow_on_a_nearly_radial_network(buses, seed):
+    """Long chains of weak lines give plateaus longer than a first Krylov solve will sit out."""
+    rng = np.random.default_rng(seed)
+    lines = [(i, rng.integers(max(0, i - 8), i)) for i in range(1, buses)]
+    lines += [tuple(rng.choice(buses, 2, replace=False)) for _ in range(buses // 3)]
+    admittance = [10 ** rng.uniform(0, 4) / (rng.uniform(0.05, 0.4) + 1j) for _ in lines]
+    near, far = np.array(lines).T
+
+    def power(x):
+        angle, size = x.reshape(2, -1).astype(complex)
+        voltage = jnp.concatenate([jnp.ones(1, complex), size * jnp.exp(1j * angle)])
+        flow = np.array(admittance) * (voltage[near] - voltage[far])
+        current = jnp.zeros_like(voltage).at[near].add(flow).at[far].add(-flow)
+        return (voltage * current.conj())[1:]
+
+    flat = np.repeat([0.0, 1.0], buses - 1)
+    demand = power(flat + np.repeat([3e-3, 1e-3], buses - 1) * rng.uniform(-1, 1, flat.size))
+    assert_solves(lambda x: power(x) - demand, flat)
 
 
 @pytest.mark.parametrize(("terms", "dense_limit"), [(1, 100), (2, 100), (3, 100), (2, 0)])

@@ -51,7 +51,9 @@ def test_noise_level_and_factor_under_vmap():
     system = problems.deblurring(0.01)
 
     def solve(level, factor):
-        return kaczjax.solve(system.F, system.x0, noise_level=level, noise_factor=factor, max_passes=2000)
+        return kaczjax.solve(
+            system.F, system.x0, noise_level=level, noise_factor=factor, max_passes=2000
+        )
 
     levels, factors = system.noise_level * jnp.array([1, 1, 0.1]), jnp.array([1.1, 5, 1.1])
     sol = jax.jit(jax.vmap(solve))(levels, factors)
@@ -73,7 +75,9 @@ def test_row_scale_changes_the_steps_but_not_the_tolerance(automatic):
     rows = np.logspace(-4, 4, 6)
     options = {"args": (rows[:, None] * A, rows * b), "atol": 1e-9, "max_steps": 500}
     assert not quiet_solve(linear, x0, "abnkam", **options).success
-    sol = kaczjax.solve(linear, x0, "abnkam", row_scale="auto" if automatic else 1 / rows, **options)
+    sol = kaczjax.solve(
+        linear, x0, "abnkam", row_scale="auto" if automatic else 1 / rows, **options
+    )
     assert sol.residual_norm == pytest.approx(norm_at(linear, sol.x, *options["args"]), abs=1e-11)
     assert sol.residual_norm <= 1e-9
     assert_allclose(sol.x, root, atol=1e-9)

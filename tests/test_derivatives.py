@@ -70,7 +70,9 @@ def test_a_singular_root_has_no_finite_derivative(F, n):
 
 
 @pytest.mark.parametrize("n", [1, 200])
-@pytest.mark.parametrize("F", [lambda x, p, s: x**2 - s**2 * p, lambda x, p, s: x - s * jnp.sqrt(p)])
+@pytest.mark.parametrize(
+    "F", [lambda x, p, s: x**2 - s**2 * p, lambda x, p, s: x - s * jnp.sqrt(p)]
+)
 def test_failed_members_can_be_masked(F, n):
     def roots(p, shared):
         sol = jax.vmap(lambda p: kaczjax.solve(F, jnp.ones(n), "abnkam", args=(p, shared)))(p)
@@ -139,7 +141,9 @@ def test_second_order_against_finite_differences(F, x0):
     check_grads(root, (jnp.array([0.7, 1.3]),), order=2, modes=("fwd", "rev"))
 
 
-@pytest.mark.parametrize(("m", "n", "rank"), [(9, 4, 4), (4, 9, 4), (6, 9, 3), (150, 110, 110), (60, 110, 40)])
+@pytest.mark.parametrize(
+    ("m", "n", "rank"), [(9, 4, 4), (4, 9, 4), (6, 9, 3), (150, 110, 110), (60, 110, 40)]
+)
 def test_rectangular_systems_use_the_pseudoinverse(m, n, rank):
     A, b, x0, _ = random_linear_system(0, m, n, rank)
 
@@ -181,7 +185,9 @@ def test_the_linear_solve_has_a_budget_and_a_tolerance():
     @jax.jit
     def gradient(**settings):
         def total(p):
-            return kaczjax.solve(lambda x: second_difference(x) - p, jnp.zeros(n), **settings).x.sum()
+            return kaczjax.solve(
+                lambda x: second_difference(x) - p, jnp.zeros(n), **settings
+            ).x.sum()
 
         return jax.grad(total)(jnp.zeros(n))
 
@@ -196,10 +202,14 @@ def test_badly_scaled_rows():
     rows = np.logspace(-6, 6, 400)
 
     def root(p):
-        return kaczjax.solve(lambda x: rows * (x + second_difference(x) - p), jnp.zeros(400)).x.sum()
+        return kaczjax.solve(
+            lambda x: rows * (x + second_difference(x) - p), jnp.zeros(400)
+        ).x.sum()
 
     matrix = 3 * np.eye(400) - np.eye(400, k=1) - np.eye(400, k=-1)
-    assert_allclose(jax.grad(root)(jnp.zeros(400)), np.linalg.solve(matrix, np.ones(400)), rtol=1e-6)
+    assert_allclose(
+        jax.grad(root)(jnp.zeros(400)), np.linalg.solve(matrix, np.ones(400)), rtol=1e-6
+    )
     assert jax.jvp(root, (jnp.zeros(400),), (jnp.ones(400),))[1] == pytest.approx(
         np.linalg.solve(matrix, np.ones(400)).sum()
     )

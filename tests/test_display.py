@@ -62,9 +62,9 @@ def test_plot_draws_the_history():
 
 def test_compare_shows_a_failure_as_a_failure():
     system = kaczjax.problems.PAPER["augmented_rosenbrock"](200)
-    methods = ["abnkam", kaczjax.ABNKAm(beta_max=5000), "abnk2"]
+    methods = ["abnkam", kaczjax.ABNKAm(patience=900), "abnk2"]
     result = kaczjax.compare(system.F, system.x0, methods, atol=1e-6, rtol=1e-8, max_steps=500)
-    assert list(result) == ["abnkam", "abnkam(beta_max=5000)", "abnk2"]
+    assert list(result) == ["abnkam", "abnkam(patience=900)", "abnk2"]
     assert result["abnkam"].solution.steps == 24
     assert result.speedup("abnkam") == 1
     assert math.isnan(result.speedup("abnk2"))

@@ -44,7 +44,9 @@ def test_abnkam(name, n):
     ],
 )
 def test_other_methods(name, counts):
-    assert {method: steps(name, 1000, method) for method in counts} == pytest.approx(counts, rel=0.05)
+    assert {method: steps(name, 1000, method) for method in counts} == pytest.approx(
+        counts, rel=0.05
+    )
 
 
 def test_a_stalled_abnkam_returns_its_best_point_and_points_to_auto():

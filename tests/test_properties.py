@@ -20,7 +20,14 @@ def F(x, *args):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
     ("method", "m", "n"),
-    [("auto", 1, 1), ("auto", 4, 4), ("auto", 9, 3), ("auto", 3, 9), ("auto", 104, 104), ("abnkam", 4, 4)],
+    [
+        ("auto", 1, 1),
+        ("auto", 4, 4),
+        ("auto", 9, 3),
+        ("auto", 3, 9),
+        ("auto", 104, 104),
+        ("abnkam", 4, 4),
+    ],
 )
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
 @given(
@@ -45,7 +52,9 @@ def test_success_means_a_small_residual(method, m, n, dtype, seed, decades, cons
     assert np.isfinite(sol.x).all()
     assert sol.passes <= 5000
     exact = [np.asarray(value, float) for value in args]
-    start, end = (np.linalg.norm(residual(np, np.asarray(x, float), *exact)) / scale for x in (x0, sol.x))
+    start, end = (
+        np.linalg.norm(residual(np, np.asarray(x, float), *exact)) / scale for x in (x0, sol.x)
+    )
     assert end <= start + 1e-4 * (1 + start)
     if sol.success:
         # What stopping.md promises: small both absolutely and against the start, or else rounding.

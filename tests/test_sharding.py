@@ -56,7 +56,7 @@ def test_x_stays_sharded_and_matches_one_device(launch, on_one_device):
 EXPLICIT = """
 import jax, jax.numpy as jnp, kaczjax
 with jax.set_mesh(jax.make_mesh((4,), "i", (jax.sharding.AxisType.Explicit,))):
-    p = jax.device_put(jnp.full(400, 8.0), jax.P("i"))
+    p = jax.device_put(jnp.full(400, 8.0, jnp.float32), jax.P("i"))
     def total(p, method):
         x = kaczjax.solve(lambda x: x**3 - p, jnp.ones_like(p), method).x
         assert jax.typeof(x).sharding.spec == jax.P("i")

@@ -132,7 +132,9 @@ except KeyboardInterrupt:
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
 def test_ctrl_c_stops_a_solve_that_would_take_hours():
     script = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)" + LONG_SOLVE
-    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, text=True) as child:
+    with subprocess.Popen(
+        [sys.executable, "-c", script], stdout=subprocess.PIPE, text=True
+    ) as child:
         try:
             assert child.stdout.readline() == "solving\n"
             time.sleep(3)

@@ -85,6 +85,10 @@ class Auto(Method):
         failed = (state.status >= int(Status.STALLED)) & jnp.isfinite(state.best_norm)
         is_last = state.stage == len(plan) - 1
         following = jnp.minimum(state.stage + 1, len(plan) - 1)
+        skipped = _plan.lookup(plan, following, problem.x.dtype).needs_drop & (
+            state.best_norm > _plan.DROP * state.start_norm
+        )
+        following += skipped.astype(jnp.int32)
         stage = _plan.lookup(plan, following, problem.x.dtype)
         origin = stage.origin
         # A push would cost a wide system its nearest root, so that gets one only if it is pinned.

@@ -18,6 +18,7 @@ from ._newton import Answer, LinearSolver, Task
 _SLOW_ITERATIONS = 12  # a solve this long has paid for a look at the row norms
 _USABLE = 0.9**2  # the squared residual that BiCGStab must reach, or yield to CGLS
 _DRIFT = 1e3
+_MOST_PATIENCE = 5000
 
 _UNDECIDED, _PROBE, _BALANCED, _PLAIN = range(4)
 
@@ -68,6 +69,7 @@ class KrylovMemory(NamedTuple):
     scaling: Array
     least_squares: Array  # CGLS in place of BiCGStab
     retry: Array  # begin the solve again, with CGLS
+    patience: Array
 
 
 class MatrixFree(LinearSolver):
@@ -81,7 +83,8 @@ class MatrixFree(LinearSolver):
         f = problem.zero_residual(zero)
         solve = _krylov.begin(f, zero, _may_use_bicgstab(problem))
         weights = f if _may_balance(problem) else None
-        return KrylovMemory(solve, weights, jnp.int32(_PLAIN), jnp.array(False), jnp.array(False))
+        no = jnp.array(False)
+        return KrylovMemory(solve, weights, jnp.int32(_PLAIN), no, no, jnp.int32(0))
 
     def solve(self, problem: Problem, turn: Turn, task: Task, memory: KrylovMemory) -> Answer:
         point, stage = turn.point, task.stage
@@ -123,14 +126,15 @@ class MatrixFree(LinearSolver):
         solve = before = select(afresh, fresh, memory.solve)
         until = before.iterations + (turn.passes_left - passes) // _krylov.PASSES_PER_ITERATION
         until = jnp.where(scaling == _UNDECIDED, jnp.minimum(until, _SLOW_ITERATIONS), until)
-        patience = _krylov.usual_patience(problem.x.size)
+        usual = _krylov.usual_patience(problem.x.size)
+        patience = jnp.where(task.is_first, usual, memory.patience)
         if _may_use_bicgstab(problem):
             limit = jnp.where(least_squares, 0, until)
             solve = _krylov.bicgstab(A, b, solve, task.forcing, limit, patience)
         if has_choice or not _may_use_bicgstab(problem):
             limit = jnp.where(least_squares, until, 0)
             solve = _krylov.cgls(
-                A, transpose, b, solve, task.forcing, limit, 2 * patience, task.damping
+                A, transpose, b, solve, task.forcing, limit, patience, task.damping
             )
         passes += _krylov.PASSES_PER_ITERATION * (solve.iterations - before.iterations)
 
@@ -140,8 +144,18 @@ class MatrixFree(LinearSolver):
         usable = (solve.residual2 < _USABLE) & (step @ step < (_DRIFT * task.extent) ** 2)
         usable |= solve.residual2 <= task.forcing**2
         retry = has_choice & ~least_squares & solve.done & ~usable
+        # A restart forgets all that a solve has learnt, so one that gave up makes the next more
+        # patient. If CGLS gave up too, BiCGStab gets another chance.
+        gave_up = _krylov.is_stagnant(solve, patience) & ~_krylov.is_stagnant(before, patience)
+        longest = max(usual, min(4 * problem.x.size, _MOST_PATIENCE))
+        stays = least_squares & ~(has_choice & gave_up & jnp.logical_not(stage.least_squares))
         memory = KrylovMemory(
-            solve, weights, jnp.where(slow, _PROBE, scaling), least_squares | retry, retry
+            solve,
+            weights,
+            jnp.where(slow, _PROBE, scaling),
+            stays | retry,
+            retry,
+            jnp.where(gave_up, jnp.minimum(3 * patience, longest), patience),
         )
         slope2 = jnp.where(least_squares, ratio(solve.first_gradient2, solve.largest_gain2), 1)
         return Answer(step, solve.residual2, jnp.sqrt(slope2), passes, solve.done & ~retry, memory)

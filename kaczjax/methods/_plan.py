@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 FROM_START, FROM_BEST, FROM_NEAR_BEST = range(3)
+DROP = 1e-4
 
 
 class Stage(NamedTuple):
@@ -20,6 +21,7 @@ class Stage(NamedTuple):
     scales: bool = False  # may balance rows (Krylov) or columns (dense)
     stretches: bool = False
     kaczmarz: bool = False  # ABNKAm in place of a projection onto all rows
+    needs_drop: bool = False  # skipped unless the residual has fallen by `DROP`
     wins_ties: bool = False  # against the best point of the stages before it
     gain: float = 0.1  # the stage ends if the residual does not fall by this fraction
     patience: int = 25  # within this many steps
@@ -29,6 +31,7 @@ _SETTLE = Stage("least-squares", FROM_BEST, damping=1e-3, wins_ties=True, gain=1
 
 GENERAL = (
     Stage("newton", growth=1e3, least_squares=False, scales=True, stretches=True),
+    Stage("refine", FROM_BEST, growth=10.0, least_squares=False, needs_drop=True, patience=5),
     Stage("gauss-newton", growth=1e3, wins_ties=True, patience=50),
     Stage("damped", growth=10.0, damping=1.0, gain=0.01),
     Stage("abnkam", growth=math.inf, kaczmarz=True, patience=100),

@@ -80,7 +80,7 @@ class NGRKm(Row):
 
     name = "ngrkm"
 
-    beta: float = 0.1
+    beta: float = 0.01
 
     def rule(self, problem: Problem) -> StepRule:
         return self.row_step(sampled(among=capped), beta=self.beta)
