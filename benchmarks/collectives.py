@@ -12,7 +12,7 @@ import kaczjax
 
 
 def count(program):
-    """The all-reduces and all-gathers of each computation that has any, by the loop it came from."""
+    """The loop depth, all-reduces and all-gathers of each computation that has any."""
     counts = collections.defaultdict(collections.Counter)
     for number, computation in enumerate(program.split("\n\n")):
         for kind, rest in re.findall(r" (all-reduce|all-gather)(?:-start)?\((.*)", computation):

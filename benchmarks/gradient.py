@@ -55,7 +55,7 @@ def main():
         programs = [
             compiled(jax.grad(lambda p, r=r: jnp.sum(r(p) ** 2)), p) for r in ROOTS.values()
         ]
-        seconds = best_times([lambda run=run: run(p) for run, _ in programs], repeats=3)
+        seconds = best_times([lambda run=run, p=p: run(p) for run, _ in programs], repeats=3)
         for name, (run, compile_seconds), warm in zip(ROOTS, programs, seconds, strict=True):
             np.testing.assert_allclose(run(p), programs[0][0](p), atol=1e-5)
             memory = run.memory_analysis()

@@ -50,12 +50,12 @@ def solution_of(plan: Plan, arrays: Report) -> Solution:
 @jax.jit
 def report(plan: Plan, state: State) -> Report:
     problem = plan.problem
-    claimed = _verdict(constant(plan), state, state.best_norm)
+    claimed = verdict(constant(plan), state, state.best_norm)
     x = differentiable_root(problem, state.best, claimed == int(Status.CONVERGED), plan.derivative)
     residual, aux = problem.equations.evaluate(x)
     # The last word goes to the residual that the user sees.
     norm = constant(problem.f.pack(residual)).norm()
-    status = _verdict(constant(plan), state, norm)
+    status = verdict(constant(plan), state, norm)
     history = state.history
     if history is not None:
         history = _history.without_untaken_step(history, state.steps)
@@ -64,7 +64,7 @@ def report(plan: Plan, state: State) -> Report:
     return Report(problem.x.unpack(x), success, status, residual, norm, *counts, aux, history)
 
 
-def _verdict(plan: Plan, state: State, norm: Array) -> Array:
+def verdict(plan: Plan, state: State, norm: Array) -> Array:
     """The status of the best point, if its residual has this norm."""
     problem = plan.problem
     evaluated = jnp.isfinite(state.start_norm)

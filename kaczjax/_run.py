@@ -14,9 +14,9 @@ from ._derivatives import differentiable_root
 from ._driver import drive
 from ._problem import constant
 from ._program import Plan, gauge, step
-from ._report import report, solution_of
+from ._report import report, solution_of, verdict
 from ._solution import Solution, Status
-from ._state import State
+from ._state import RUNNING, State
 
 
 @jax.tree_util.register_dataclass
@@ -34,7 +34,8 @@ class Run:
     def x(self) -> Any:
         """The current iterate. Until it is a root, its derivative is NaN."""
         problem, state = self._plan.problem, self._state
-        found = state.status == int(Status.CONVERGED)
+        status = verdict(constant(self._plan), state, state.best_norm)
+        found = (status == int(Status.CONVERGED)) & (state.status != RUNNING)
         return problem.x.tree(differentiable_root(problem, state.x, found, self._plan.derivative))
 
     @property

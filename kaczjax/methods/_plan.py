@@ -1,4 +1,4 @@
-"""The stages of `auto`, in order. docs/auto.md says what each one is for."""
+"""The stages of `auto`, in order. docs/methods.md says what each one is for."""
 
 from __future__ import annotations
 
