@@ -39,10 +39,22 @@ def timed(call):
 
 
 def best_times(calls, repeats=5):
-    """The least time of each warm call. They take turns, so that noise hits them alike."""
+    """The least time of each warm call. They take turns, so that noise hits them alike.
+
+    A turn is a short burst of calls after a pause, since the last runner's threads spin for a
+    while and its data fill the caches.
+    """
+
+    def turn(call):
+        time.sleep(0.15)
+        times = [timed(call)[0]]
+        while len(times) < 4 and sum(times) < 0.2:
+            times.append(timed(call)[0])
+        return min(times)
+
     for call in calls:
         timed(call)
-    return np.min([[timed(call)[0] for call in calls] for _ in range(repeats)], axis=0)
+    return np.min([[turn(call) for call in calls] for _ in range(repeats)], axis=0)
 
 
 def compiled(function, *arguments):

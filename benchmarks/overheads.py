@@ -33,7 +33,7 @@ def batch(n, members):
     for run in runs:
         residuals = jax.vmap(coupled_cubic)(run(parameters), parameters)
         assert jnp.linalg.norm(residuals, axis=1).max() <= 1e-8
-    return best_times([lambda run=run: run(parameters) for run in runs], repeats=9)
+    return best_times([lambda run=run: run(parameters) for run in runs])
 
 
 def first_call(name, n):

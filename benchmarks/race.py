@@ -54,7 +54,7 @@ def race(F, x0, seconds, bar):
     fastest = min(times[name] for name in PEERS)
     close = [n for n, took in times.items() if took < math.inf and (n == US or took < 5 * fastest)]
     if close:
-        again = best_times([entries[name].run for name in close])
+        again = best_times([entries[name].run for name in close], repeats=3)
         times |= {name: min(took, times[name]) for name, took in zip(close, again, strict=True)}
     return {"warm": times, "compile": {name: e.compile_seconds for name, e in entries.items()}}
 

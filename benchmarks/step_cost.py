@@ -35,7 +35,7 @@ def measure(name, n):
     assert ours(x0, steps)[1] == steps
     # The difference between a run and an empty one leaves out allocation and the first evaluation.
     calls = [lambda f=f, k=k: f(x0, k) for f in (ours, floor) for k in (steps, 0)]
-    seconds = best_times(calls, repeats=9 if n <= 10**6 else 3).reshape(2, 2) @ [1, -1] / steps
+    seconds = best_times(calls, repeats=5 if n <= 10**6 else 2).reshape(2, 2) @ [1, -1] / steps
     vectors = [f.memory_analysis().temp_size_in_bytes / x0.nbytes for f in (ours, floor)]
     return seconds, vectors, compile_seconds
 

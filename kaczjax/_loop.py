@@ -117,10 +117,8 @@ def _turn(
     start_norm = jnp.where(jnp.isinf(state.start_norm), norm, state.start_norm)
     target = _stopping.target(problem, start_norm)
 
-    was_small, is_small = (
-        jnp.isfinite(state.best_norm) & (state.best_norm <= target),
-        norm <= target,
-    )
+    # With row weights, a point within the target beats one of lower merit that is not.
+    was_small, is_small = state.best_norm <= target, norm <= target
     improved = arrived & jnp.where(was_small == is_small, merit < state.best_merit, is_small)
     x = select(stepped, trial, state.x)
     last_step, last_step_norm2 = state.step, state.step_norm2

@@ -17,7 +17,7 @@ from ._newton import Answer, LinearSolver, Task
 
 _SLOW_ITERATIONS = 12  # a solve this long has paid for a look at the row norms
 _USABLE = 0.9**2  # the squared residual that BiCGStab must reach, or yield to CGLS
-_DRIFT = 1e3
+_DRIFT = 1e3  # times the extent of x
 _MOST_PATIENCE = 5000
 
 _UNDECIDED, _PROBE, _BALANCED, _PLAIN = range(4)
@@ -97,30 +97,10 @@ class MatrixFree(LinearSolver):
         weights, scaling, rebalanced, passes = _balance(problem, turn, task, memory)
         passes += reevaluated.astype(jnp.int32)
 
-        unit = usable_unit(turn.merit)
-
-        def weigh(f: Vector) -> Vector:
-            return (f if weights is None else select(scaling == _BALANCED, weights * f, f)) / unit
-
-        def precondition(v: Vector) -> Vector:
-            if problem.preconditioner is None:
-                return v
-            return problem.approximate_inverse(point.x)(problem.unweighted(v) * unit)
-
-        b = -1.0 * weigh(point.f)
         afresh = task.is_new | memory.retry | rebalanced
-        restrict: Operator = lambda v: v  # noqa: E731
-        if problem.constraint is not None and point.has_vjp:
-            free = problem.constraint.free_directions(point.x, point.vjp(point.f / unit))
-            restrict = lambda v: select(least_squares, free(v), v)  # noqa: E731
+        if problem.constraint is not None:  # the vjp that finds the free directions
             passes += (afresh | ~turn.wanted).astype(jnp.int32)
-
-        def A(v: Vector) -> Vector:
-            return weigh(point.jvp(restrict(precondition(v))))
-
-        def transpose(u: Vector) -> Vector:
-            gradient = restrict(point.vjp(weigh(u)))
-            return jax.linear_transpose(precondition, gradient)(gradient)[0]
+        A, transpose, b, to_step = _linear_system(problem, turn, weights, scaling, least_squares)
 
         fresh = _krylov.begin(b, point.x.zeros(), _may_use_bicgstab(problem))
         solve = before = select(afresh, fresh, memory.solve)
@@ -139,7 +119,7 @@ class MatrixFree(LinearSolver):
         passes += _krylov.PASSES_PER_ITERATION * (solve.iterations - before.iterations)
 
         slow = (scaling == _UNDECIDED) & ~solve.done & (solve.iterations >= _SLOW_ITERATIONS)
-        step = restrict(precondition(solve.solution))
+        step = to_step(solve.solution)
         # On a singular system BiCGStab stagnates, and drifts far along the null space.
         usable = (solve.residual2 < _USABLE) & (step @ step < (_DRIFT * task.extent) ** 2)
         usable |= solve.residual2 <= task.forcing**2
@@ -159,6 +139,36 @@ class MatrixFree(LinearSolver):
         )
         slope2 = jnp.where(least_squares, ratio(solve.first_gradient2, solve.largest_gain2), 1)
         return Answer(step, solve.residual2, jnp.sqrt(slope2), passes, solve.done & ~retry, memory)
+
+
+def _linear_system(
+    problem: Problem, turn: Turn, weights: Vector | None, scaling: Array, least_squares: Array
+) -> tuple[Operator, Operator, Vector, Operator]:
+    """J d = -f, scaled and preconditioned, as A y = b: A, its transpose, b, and y -> d."""
+    point, unit = turn.point, usable_unit(turn.merit)
+    free = None
+    if problem.constraint is not None and point.has_vjp:
+        free = problem.constraint.free_directions(point.x, point.vjp(point.f / unit))
+
+    def weigh(f: Vector) -> Vector:
+        return (f if weights is None else select(scaling == _BALANCED, weights * f, f)) / unit
+
+    def precondition(y: Vector) -> Vector:
+        if problem.preconditioner is None:
+            return y
+        return problem.approximate_inverse(point.x)(problem.unweighted(y) * unit)
+
+    def restrict(d: Vector) -> Vector:
+        return d if free is None else select(least_squares, free(d), d)
+
+    def to_step(y: Vector) -> Vector:
+        return restrict(precondition(y))
+
+    def transpose(u: Vector) -> Vector:
+        gradient = restrict(point.vjp(weigh(u)))
+        return jax.linear_transpose(precondition, gradient)(gradient)[0]
+
+    return lambda y: weigh(point.jvp(to_step(y))), transpose, -1.0 * weigh(point.f), to_step
 
 
 def _may_use_bicgstab(problem: Problem) -> bool:
