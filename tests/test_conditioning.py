@@ -42,9 +42,10 @@ def test_deblurring_beats_tikhonov_and_improves_with_the_data():
 def test_abnkam_shortens_its_steps_by_the_noise_level():
     sol = quiet_solve(lambda x: x - 10, 0, "abnkam", noise_level=2.0, max_steps=1)
     assert sol.x == pytest.approx(8)
-    system = problems.deblurring(0.1)
-    sol = kaczjax.solve(system.F, system.x0, "abnkam", noise_level=system.noise_level, theta=0.01)
-    assert error(sol.x, system) < 0.3
+    for noise, bound in ((0.1, 0.2), (0.01, 0.07), (0.001, 0.02)):
+        system = problems.deblurring(noise)
+        sol = kaczjax.solve(system.F, system.x0, "abnkam", noise_level=system.noise_level)
+        assert error(sol.x, system) < bound
 
 
 def test_noise_level_and_factor_under_vmap():

@@ -86,6 +86,13 @@ class AdaptiveMomentum(AveragedRule):
     delta_tol: ArrayLike | None = None
     fallback: bool = True
 
+    def propose(self, problem: Problem, state: State, turn: Turn) -> Proposal:
+        if problem.noise is not None:
+            # beta assumes that p is orthogonal to the error, which a shortened step is not.
+            norm2 = jnp.where(problem.noise.level > 0, 0, turn.last_step_norm2)
+            turn = turn._replace(last_step_norm2=norm2)
+        return super().propose(problem, state, turn)
+
     def coefficients(self, average: Average, g2: Array, turn: Turn) -> tuple[Any, Any, Any]:
         g, f2, p, p2 = average.g, average.reach, turn.last_step, turn.last_step_norm2
         gp = g @ p
