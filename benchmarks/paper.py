@@ -134,6 +134,8 @@ def draw(path, title, entries, panels):
             front = {"zorder": 3, "linewidth": 2} if method == "abnkam" else {"linewidth": 0.8}
             axes.loglog(where, values, label=method, **front)
         axes.set(xlabel=against, ylabel=LABELS[quantity])
+        if axes.dataLim.ymax > 1e8:  # a run that diverges must not flatten the others
+            axes.set_ylim(axes.dataLim.minposy / 3, 1e5)
     figure.legend(
         *figure.axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False
     )
