@@ -63,7 +63,7 @@ def test_a_run_is_differentiable_only_once_it_has_a_root():
 
 def test_history_describes_the_steps():
     x0 = np.array([1.5, 2.4, 3.0])
-    options = {"theta": 0.01, "atol": 1e-9, "history": 60, "known_root": 2}
+    options = {"theta": 0.01, "atol": 1e-9, "history": 200, "known_root": 2}
     sol = kaczjax.solve(cubes, x0, "abnkam", **options)
     history, x, p = jax.device_get(sol.history), x0, np.zeros(3)
     for k in range(6):
