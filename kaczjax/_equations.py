@@ -16,7 +16,7 @@ from jax import Array
 
 from ._layout import Layout, PyTree, Skeleton, is_numeric, stack_number_lists, take_arrays
 from ._linearization import OBSTACLES, Linearization
-from ._snapshot import JITTED, snapshot
+from ._snapshot import JITTED, is_plain, snapshot
 from ._tracing import Program, Traced, is_traced, trace
 from ._vector import Vector
 
@@ -108,6 +108,7 @@ def prepare(
     constants = parameters[: len(parameters) - len(arrays)]
     # A jitted F is its own snapshot, which would keep it alive for good.
     lasting = traced_args and not is_traced(constants) and not isinstance(F, JITTED)
+    lasting = lasting and is_plain(rest.structure) and is_plain(skeleton.structure)
     if lasting and (now := circumstances()):
         _last_trace[F] = _Remembered(now, _with_parameters(equations, constants))
     return equations, start

@@ -52,6 +52,14 @@ def snapshot(value: object) -> list[Any] | None:
     return record
 
 
+def is_plain(structure: Any) -> bool:
+    """Whether a pytree has only built-in nodes. The methods of others may read anything."""
+    node = structure.node_data()
+    if node is None:
+        return True
+    return node[0] in (tuple, list, dict, type(None)) and all(map(is_plain, structure.children()))
+
+
 def _record(value: Any, record: list[Any], seen: dict[int, tuple[int, Any]]) -> None:
     kind = type(value)
     if len(record) > _MOST_VALUES or isinstance(value, jax.core.Tracer):

@@ -158,6 +158,21 @@ def test_an_edited_global_is_noticed(F, edit):
         assert kaczjax.solve(F, 0.0, "abnk2", atol=1e-9).x == value
 
 
+def test_a_global_read_by_a_method_of_an_argument_is_noticed():
+    class Scaled(NamedTuple):
+        factor: float
+
+        def target(self):
+            return self.factor * TABLE["value"]
+
+    def F(x, scaled):
+        return x - scaled.target()
+
+    for value in (5.0, 8.0):
+        TABLE["value"] = value
+        assert kaczjax.solve(F, 0.0, "abnk2", args=Scaled(2.0), atol=1e-9).x == 2 * value
+
+
 def test_an_edited_derivative_rule_is_noticed():
     def slope_of_root(claimed):
         double = jax.custom_jvp(lambda x: 2 * x)
