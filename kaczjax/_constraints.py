@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._layout import Layout, PyTree, take_arrays
-from ._tracing import Traced, is_traced, trace
+from ._tracing import NO_DERIVATIVE, Traced, is_traced, trace
 from ._vector import Operator, Vector, ratio
 
 
@@ -55,7 +55,7 @@ class Projection:
         hair = jnp.finfo(x.dtype).eps ** 0.5 * jnp.where((size := x.norm()) > 0, size, 1)
         try:
             return jax.linearize(self.project, x - ratio(hair, gradient.norm()) * gradient)[1]
-        except (TypeError, ValueError, NotImplementedError):  # steps are still projected
+        except NO_DERIVATIVE:  # steps are still projected
             return lambda v: v
 
 

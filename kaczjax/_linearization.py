@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ._tracing import NO_DERIVATIVE
 from ._vector import Operator, Vector, ratio
 
-_NO_DERIVATIVE = (TypeError, ValueError, NotImplementedError)
 # Primitives that can keep a derivative from being transposed.
 OBSTACLES = frozenset({"while", "custom_jvp_call", "custom_vjp_call"})
 
@@ -37,7 +37,7 @@ class Linearization:
             else:
                 self.f, self._product = jax.linearize(function, x)
             self.f = lax.optimization_barrier(self.f)
-        except _NO_DERIVATIVE as error:
+        except NO_DERIVATIVE as error:
             raise TypeError(
                 f"JAX cannot differentiate F, which every method needs: {error}"
             ) from error
@@ -50,7 +50,7 @@ class Linearization:
         if not self._always_transposes:
             try:
                 jax.eval_shape(self._transposed, self.x if self._reverse else self.f)
-            except (*_NO_DERIVATIVE, AssertionError):
+            except (*NO_DERIVATIVE, AssertionError):
                 return False
         return True
 

@@ -62,7 +62,7 @@ def _read_limits(problem: Problem, method: Method, max_steps: Any, max_passes: A
 
 def _read_derivative(problem: Problem, rtol: Any, max_passes: Any) -> LinearSettings:
     if rtol is None:
-        rtol = 1e-10 if problem.eps < 1e-10 else 1e-6
+        rtol = 1e-10 if problem.is_double else 1e-6
     check_number("derivative_rtol", rtol, "in [0, 1)", lambda v: 0 <= v < 1)
     check_count("derivative_max_passes", max_passes)
     return LinearSettings(as_scalar(rtol, problem.x.dtype), as_count(max_passes))

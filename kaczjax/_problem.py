@@ -58,6 +58,11 @@ class Problem:
         return self.equations.signature.eps
 
     @property
+    def is_double(self) -> bool:
+        """Whether all of x and the residual are in double precision."""
+        return self.eps < 1e-10
+
+    @property
     def primitives(self) -> frozenset[str]:
         return self.equations.function.program.primitives
 

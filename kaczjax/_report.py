@@ -37,7 +37,7 @@ def solution_of(plan: Plan, arrays: Report) -> Solution:
         method.name,
         method.stage_names(problem),
         constrained=problem.constraint is not None,
-        single_precision_tolerance=problem.tolerances is not None and problem.eps > 1e-10,
+        single_precision_tolerance=problem.tolerances is not None and not problem.is_double,
     )
     trees = arrays._replace(
         x=problem.x.skeleton.fill(arrays.x),

@@ -20,7 +20,7 @@ _PASSES_PER_PROBE = 3
 
 
 def _aim(problem: Problem) -> float:
-    return 1e-10 if problem.eps < 1e-10 else 1e-6
+    return 1e-10 if problem.is_double else 1e-6
 
 
 def root_tolerance(problem: Problem, start_norm: Array) -> Array:

@@ -22,6 +22,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
 
+# What JAX raises when a function lacks the derivative that it is asked for.
+NO_DERIVATIVE = (TypeError, ValueError, NotImplementedError)
 _CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _UNBOUNDED = ("while", "scan", "callback", "ffi_call")
 _CHEAP_WORK = 20_000  # array entries read
@@ -204,7 +206,7 @@ def _describe_derivative(function: Callable[..., list[Array]], operands: list[An
         return jnp.stack([out.real.sum().astype(float) for out in outputs]).sum()
 
     for derivative in (reverse, forward):
-        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+        with contextlib.suppress(*NO_DERIVATIVE):
             return _describe_value(jax.make_jaxpr(derivative)(*operands), set())
     return object()
 

@@ -33,6 +33,7 @@ class _AllRowsOrABNKAm(AllRows):
         proposal = super().propose(problem, state, others)
 
         def abnkam(other: Proposal, needed: Array) -> Proposal:
+            # Always 0.5. Depending on `needed` keeps XLA from hoisting the step; see `when`.
             theta = jnp.where(needed, 0.5, 1).astype(turn.merit.dtype)
             rule = AdaptiveMomentum(selection=greedy(theta), stall_steps=0)
             own = rule.propose(problem, state, turn)
