@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-from ._checks import as_count, check_count, check_number
 from ._driver import drive, is_transformed
-from ._layout import PyTree
+from ._inputs.checks import as_count, check_count, check_number
+from ._inputs.layout import PyTree
 from ._options import read_plan
 from ._plotting import plot_histories
 from ._program import Plan, begin, gauge

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ._constraints import Box, Projection
-from ._linearization import Linearization
-from ._problem import Problem, constant
+from ._inputs.constraints import Box, Projection
+from ._inputs.problem import Problem
+from ._linear.linearization import Linearization
+from ._linear.vector import Vector
 from ._pseudoinverse import LinearSettings, apply_pseudoinverse
-from ._tracing import is_traced
-from ._vector import Vector
+from ._transforms import constant, is_traced
 
 
 def differentiable_root(

@@ -13,14 +13,13 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from ._checks import LARGEST_COUNT
-from ._constraints import Projection
+from ._inputs.checks import LARGEST_COUNT
+from ._inputs.constraints import Projection
 from ._loop import Limits
-from ._problem import constant
 from ._program import NEVER, Gauge, Plan, advance, advance_in_place, begin, gauge
 from ._report import Report, report
 from ._state import State
-from ._tracing import is_staging, is_traced
+from ._transforms import constant, is_staging, is_traced
 
 _SLICE_SECONDS = 0.25
 _FIRST_SLICE_PASSES = 4

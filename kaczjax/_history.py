@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._problem import Problem
+from ._inputs.problem import Problem
+from ._linear.vector import Vector
 from ._solution import History
 from ._state import StepRecord
-from ._vector import Vector
 
 
 def blank(problem: Problem, length: int) -> History:

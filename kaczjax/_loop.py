@@ -13,11 +13,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from . import _history, _stopping
-from ._constraints import Box, is_empty
-from ._problem import Problem
+from ._inputs.constraints import Box, is_empty
+from ._inputs.problem import Problem
 from ._solution import Status
 from ._state import BEGIN, RESUME, RUNNING, TRY, State, StepRule, Turn
-from ._vector import select, when
+from ._transforms import select, when
 from .methods import Method
 
 _MOST_SHORTENINGS = 40

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from ._checks import LARGEST_COUNT, as_count, as_scalar, check_count, check_number
-from ._layout import PyTree
+from ._inputs.checks import LARGEST_COUNT, as_count, as_scalar, check_count, check_number
+from ._inputs.layout import PyTree
+from ._inputs.problem import PROBLEM_OPTIONS, Problem, read_problem
 from ._loop import Limits
-from ._problem import PROBLEM_OPTIONS, Problem, read_problem
 from ._program import Plan
 from ._pseudoinverse import LinearSettings
-from ._tracing import is_traced
+from ._transforms import is_traced
 from .methods import Method, resolve
 
 _PASSES_PER_STEP = 20  # allowed by the default max_passes

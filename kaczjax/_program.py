@@ -10,11 +10,12 @@ import jax
 import numpy as np
 
 from . import _loop
-from ._checks import LARGEST_COUNT
+from ._inputs.checks import LARGEST_COUNT
+from ._inputs.problem import Problem
 from ._loop import Limits
-from ._problem import Problem, constant
 from ._pseudoinverse import LinearSettings
 from ._state import State
+from ._transforms import constant
 from .methods import Method
 
 NEVER = np.int32(LARGEST_COUNT)

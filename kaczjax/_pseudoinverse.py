@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import _dense, _krylov
-from ._linearization import SCALING_PROBES, UNEVEN, Linearization, balancing_weights
-from ._problem import Problem
-from ._vector import Operator, Vector, select, usable_unit
+from ._inputs.problem import Problem
+from ._linear import dense, krylov
+from ._linear.linearization import SCALING_PROBES, UNEVEN, Linearization, balancing_weights
+from ._linear.vector import Operator, Vector, usable_unit
+from ._transforms import select
 
 _MOST_ROUNDS = 8
 _LOOSEST = 1e-2  # no residual above this share of |b| is put down to rounding
@@ -118,15 +119,15 @@ def _guarded(
 
 def _factor(matrix: Array, b: Array, is_square: bool) -> tuple[Array, Array]:
     if is_square:
-        return _dense.solve_square(matrix, b)
+        return dense.solve_square(matrix, b)
     # Scaling the shorter side leaves a pseudoinverse of full rank as it is, and keeps a badly
     # scaled one from losing rank. Where the rank is deficient anyway, it would change it.
     m, n = matrix.shape
-    rows = _dense.reciprocal_sizes(matrix, 1) if m < n else jnp.ones(m, b.dtype)
-    columns = _dense.reciprocal_sizes(matrix, 0) if m >= n else jnp.ones(n, b.dtype)
+    rows = dense.reciprocal_sizes(matrix, 1) if m < n else jnp.ones(m, b.dtype)
+    columns = dense.reciprocal_sizes(matrix, 0) if m >= n else jnp.ones(n, b.dtype)
     full_rank = jnp.linalg.matrix_rank(rows[:, None] * matrix * columns[None]) == min(m, n)
     rows, columns = jnp.where(full_rank, rows, 1), jnp.where(full_rank, columns, 1)
-    solution = columns * _dense.least_squares(rows[:, None] * matrix * columns[None], rows * b)[0]
+    solution = columns * dense.least_squares(rows[:, None] * matrix * columns[None], rows * b)[0]
     return solution, jnp.isfinite(solution).all()
 
 
@@ -177,7 +178,7 @@ def _iterate(
     probe = linear.domain.noise(0)
     gain = usable_unit(linear.apply(probe).norm() / probe.norm())  # about |A|
     b_norm = jnp.sqrt(b @ b)
-    patience = 4 * _krylov.usual_patience(b.size)  # there is no other stage to fall back on
+    patience = 4 * krylov.usual_patience(b.size)  # there is no other stage to fall back on
 
     def right(v: Vector) -> Vector:
         return v / gain if linear.inverse is None else linear.inverse(v)
@@ -191,16 +192,16 @@ def _iterate(
 
     def refine(last: _Round) -> _Round:
         r = last.residual
-        solve = _krylov.begin(r, linear.domain.zeros(), is_square)
+        solve = krylov.begin(r, linear.domain.zeros(), is_square)
         tolerance = jnp.maximum(settings.rtol * b_norm / last.norm / 2, eps)
-        budget = (settings.max_passes - last.passes - 2) // _krylov.PASSES_PER_ITERATION
+        budget = (settings.max_passes - last.passes - 2) // krylov.PASSES_PER_ITERATION
         until = jnp.where(is_open(last), budget, 0)
         if is_square:
             limit = jnp.where(last.least_squares, 0, until)
-            solve = _krylov.bicgstab(A, r, solve, tolerance, limit, patience)
+            solve = krylov.bicgstab(A, r, solve, tolerance, limit, patience)
         if linear.transpose is not None:
             limit = jnp.where(last.least_squares, until, 0)
-            solve = _krylov.cgls(A, At, r, solve, tolerance, limit, patience)
+            solve = krylov.cgls(A, At, r, solve, tolerance, limit, patience)
 
         solution = last.solution + right(solve.solution)
         residual = b - linear.apply(solution)
@@ -218,7 +219,7 @@ def _iterate(
             solution,
             residual,
             norm,
-            last.passes + 2 + _krylov.PASSES_PER_ITERATION * solve.iterations,
+            last.passes + 2 + krylov.PASSES_PER_ITERATION * solve.iterations,
             last.number + 1,
             last.least_squares | weak,
             solved,

@@ -10,10 +10,11 @@ from jax import Array
 
 from . import _history, _loop, _stopping
 from ._derivatives import differentiable_root
-from ._problem import Problem, constant
+from ._inputs.problem import Problem
 from ._program import Plan
 from ._solution import Context, History, Solution, Status
 from ._state import RUNNING, State
+from ._transforms import constant
 
 
 class Report(NamedTuple):

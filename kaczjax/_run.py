@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._checks import as_count, check_count
 from ._derivatives import differentiable_root
 from ._driver import drive
-from ._problem import constant
+from ._inputs.checks import as_count, check_count
 from ._program import Plan, gauge, step
 from ._report import report, solution_of, verdict
 from ._solution import Solution, Status
 from ._state import RUNNING, State
+from ._transforms import constant
 
 
 @jax.tree_util.register_dataclass

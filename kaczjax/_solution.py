@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ._tracing import is_traced
+from ._transforms import is_traced
 
 
 class Status(enum.IntEnum):

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ._checks import check_count
 from ._driver import UNWATCHED, Watch, is_transformed, run_to_end
-from ._layout import PyTree
+from ._inputs.checks import check_count
+from ._inputs.layout import PyTree
 from ._options import read_plan
 from ._program import begin
 from ._report import solution_of

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._linearization import Linearization
-from ._problem import Problem
-from ._vector import Vector
+from ._inputs.problem import Problem
+from ._linear.linearization import Linearization
+from ._linear.vector import Vector
 
 _NEAR = 1e-3  # a relative distance in x
 _VERY_NEAR = 1e-10

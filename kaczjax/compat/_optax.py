@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from .._layout import PyTree
+from .._inputs.layout import PyTree
 from .._options import read_plan
 from .._program import begin
 from .._state import Turn
-from .._vector import select
+from .._transforms import select
 from ..methods import ABNKAm
 
 

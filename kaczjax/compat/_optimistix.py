@@ -9,10 +9,10 @@ import jax
 import optimistix as optx
 
 from .._options import read_plan
-from .._problem import constant
 from .._program import Plan, begin, gauge, step
 from .._report import report
 from .._solution import Status
+from .._transforms import constant
 
 
 class RootFinder(optx.AbstractRootFinder):

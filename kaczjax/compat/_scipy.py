@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._extras import require
-from .._layout import stack_number_lists
+from .._inputs.layout import stack_number_lists
 from .._solve import start
 from ..methods import Method
 

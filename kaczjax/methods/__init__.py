@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from .._checks import unknown
+from .._inputs.checks import unknown
 from ._auto import Auto
 from ._averaged import ABNK, ABNK2, ABNKAm, ABNKm
 from ._base import Method

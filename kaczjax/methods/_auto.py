@@ -8,12 +8,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .. import _dense
-from .._checks import check_count
-from .._problem import Problem
+from .._inputs.checks import check_count
+from .._inputs.problem import Problem
+from .._linear import dense
+from .._linear.vector import Vector
 from .._solution import Status
 from .._state import BEGIN, RUNNING, Proposal, State, StepRecord, Turn
-from .._vector import Vector, select, when
+from .._transforms import select, when
 from . import _plan
 from ._base import Method, static
 from ._linear_solvers import Dense, MatrixFree
@@ -64,16 +65,16 @@ class Auto(Method):
 
     name = "auto"
 
-    dense_limit: int = static(_dense.MOST_UNKNOWNS)
+    dense_limit: int = static(dense.MOST_UNKNOWNS)
 
     def __post_init__(self) -> None:
         check_count("dense_limit", self.dense_limit)
 
     def rule(self, problem: Problem) -> AllRows:
-        dense = problem.is_small(self.dense_limit) and problem.noise is None
+        is_dense = problem.is_small(self.dense_limit) and problem.noise is None
         plan = _stages(problem)
         kind = _AllRowsOrABNKAm if any(stage.kaczmarz for stage in plan) else AllRows
-        return kind(plan, Dense() if dense else MatrixFree())
+        return kind(plan, Dense() if is_dense else MatrixFree())
 
     def initial_memory(self, problem: Problem, zero: Vector) -> Any:
         return self.rule(problem).initial_memory(problem, zero)

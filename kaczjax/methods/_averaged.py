@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from .._problem import Problem
+from .._inputs.problem import Problem
 from .._state import StepRule
 from ._base import static
 from ._kaczmarz import Averaged

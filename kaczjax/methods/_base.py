@@ -10,9 +10,9 @@ from typing import Any, ClassVar, Self
 
 import jax
 
-from .._problem import Problem
+from .._inputs.problem import Problem
+from .._linear.vector import Vector
 from .._state import State, StepRule
-from .._vector import Vector
 
 
 def static(default: Any) -> Any:

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-from .._checks import as_count, as_scalar, check_count, check_number
-from .._problem import Problem
+from .._inputs.checks import as_count, as_scalar, check_count, check_number
+from .._inputs.problem import Problem
 from ._base import Method
 from ._selections import Selection, greedy, trace_users_rule, users
 from ._weights import read_weighting

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .. import _dense, _krylov
-from .._linearization import SCALING_PROBES, UNEVEN, balancing_weights, to_matrix
-from .._problem import Problem
+from .._inputs.problem import Problem
+from .._linear import dense, krylov
+from .._linear.linearization import SCALING_PROBES, UNEVEN, balancing_weights, to_matrix
+from .._linear.vector import Operator, Vector, ratio, usable_unit
 from .._state import Turn
-from .._vector import Operator, Vector, ratio, select, usable_unit, when
+from .._transforms import select, when
 from ._newton import Answer, LinearSolver, Task
 
 _SLOW_ITERATIONS = 12  # a solve this long has paid for a look at the row norms
@@ -39,24 +40,24 @@ class Dense(LinearSolver):
             unit = usable_unit(turn.merit)
             matrix, rhs = jnp.where(needed, jacobian, 0) / unit, b / unit
             # Scaled columns would lead a wide system away from its nearest root.
-            columns = jnp.where(stage.scales & (m >= n), _dense.reciprocal_sizes(matrix, 0), 1)
+            columns = jnp.where(stage.scales & (m >= n), dense.reciprocal_sizes(matrix, 0), 1)
             basis = jnp.diag(columns)
             if problem.constraint is not None:
                 free = problem.constraint.free_directions(point.x, point.x.unravel(-rhs @ matrix))
                 basis = to_matrix(free, point.x) * columns[None]
-            solution, slope = _dense.least_squares(matrix @ basis, rhs, task.damping)
+            solution, slope = dense.least_squares(matrix @ basis, rhs, task.damping)
             step = basis @ solution
             residual = rhs - matrix @ step
             fitted = (step, residual @ residual / (rhs @ rhs), slope)
             if not problem.is_square:
                 return fitted
-            step, regular = _dense.solve_square(matrix, rhs)
+            step, regular = dense.solve_square(matrix, rhs)
             return select(regular & exact, (step, zero, zero + 1), fitted)
 
         exact = jnp.logical_not(stage.least_squares)
         step, solved = jnp.zeros(n, b.dtype), jnp.array(False)
         if problem.is_square:
-            step, solved = _dense.solve_quickly(jacobian, b)
+            step, solved = dense.solve_quickly(jacobian, b)
         needed = ready & ~(solved & exact)
         step, residual2, slope = when(needed, solve_carefully, (step, zero, zero + 1))
         passes = jnp.where(ready, jnp.int32(point.matrix_passes), 0)
@@ -64,7 +65,7 @@ class Dense(LinearSolver):
 
 
 class KrylovMemory(NamedTuple):
-    solve: _krylov.Krylov
+    solve: krylov.Krylov
     weights: Vector | None
     scaling: Array
     least_squares: Array  # CGLS in place of BiCGStab
@@ -77,11 +78,11 @@ class MatrixFree(LinearSolver):
 
     def least_passes(self, problem: Problem) -> int:
         probes = SCALING_PROBES if _may_balance(problem) else 0
-        return probes + (problem.constraint is not None) + _krylov.PASSES_PER_ITERATION + 1
+        return probes + (problem.constraint is not None) + krylov.PASSES_PER_ITERATION + 1
 
     def initial_memory(self, problem: Problem, zero: Vector) -> KrylovMemory:
         f = problem.zero_residual(zero)
-        solve = _krylov.begin(f, zero, _may_use_bicgstab(problem))
+        solve = krylov.begin(f, zero, _may_use_bicgstab(problem))
         weights = f if _may_balance(problem) else None
         no = jnp.array(False)
         return KrylovMemory(solve, weights, jnp.int32(_PLAIN), no, no, jnp.int32(0))
@@ -102,21 +103,19 @@ class MatrixFree(LinearSolver):
             passes += (afresh | ~turn.wanted).astype(jnp.int32)
         A, transpose, b, to_step = _linear_system(problem, turn, weights, scaling, least_squares)
 
-        fresh = _krylov.begin(b, point.x.zeros(), _may_use_bicgstab(problem))
+        fresh = krylov.begin(b, point.x.zeros(), _may_use_bicgstab(problem))
         solve = before = select(afresh, fresh, memory.solve)
-        until = before.iterations + (turn.passes_left - passes) // _krylov.PASSES_PER_ITERATION
+        until = before.iterations + (turn.passes_left - passes) // krylov.PASSES_PER_ITERATION
         until = jnp.where(scaling == _UNDECIDED, jnp.minimum(until, _SLOW_ITERATIONS), until)
-        usual = _krylov.usual_patience(problem.x.size)
+        usual = krylov.usual_patience(problem.x.size)
         patience = jnp.where(task.is_first, usual, memory.patience)
         if _may_use_bicgstab(problem):
             limit = jnp.where(least_squares, 0, until)
-            solve = _krylov.bicgstab(A, b, solve, task.forcing, limit, patience)
+            solve = krylov.bicgstab(A, b, solve, task.forcing, limit, patience)
         if has_choice or not _may_use_bicgstab(problem):
             limit = jnp.where(least_squares, until, 0)
-            solve = _krylov.cgls(
-                A, transpose, b, solve, task.forcing, limit, patience, task.damping
-            )
-        passes += _krylov.PASSES_PER_ITERATION * (solve.iterations - before.iterations)
+            solve = krylov.cgls(A, transpose, b, solve, task.forcing, limit, patience, task.damping)
+        passes += krylov.PASSES_PER_ITERATION * (solve.iterations - before.iterations)
 
         slow = (scaling == _UNDECIDED) & ~solve.done & (solve.iterations >= _SLOW_ITERATIONS)
         step = to_step(solve.solution)
@@ -126,7 +125,7 @@ class MatrixFree(LinearSolver):
         retry = has_choice & ~least_squares & solve.done & ~usable
         # A restart forgets all that a solve has learnt, so one that gave up makes the next more
         # patient. If CGLS gave up too, BiCGStab gets another chance.
-        gave_up = _krylov.is_stagnant(solve, patience) & ~_krylov.is_stagnant(before, patience)
+        gave_up = krylov.is_stagnant(solve, patience) & ~krylov.is_stagnant(before, patience)
         longest = max(usual, min(4 * problem.x.size, _MOST_PATIENCE))
         stays = least_squares & ~(has_choice & gave_up & jnp.logical_not(stage.least_squares))
         memory = KrylovMemory(

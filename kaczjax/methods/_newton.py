@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._krylov import usual_patience
-from .._problem import Problem
+from .._inputs.problem import Problem
+from .._linear.krylov import usual_patience
+from .._linear.vector import Vector, ratio, usable_unit
 from .._solution import Status
 from .._state import BEGIN, RESUME, RUNNING, Proposal, State, StepRecord, StepRule, Turn
-from .._vector import Vector, ratio, select, usable_unit
+from .._transforms import select
 from ._plan import Stage, lookup
 
 _LOOSEST_FORCING = 0.1

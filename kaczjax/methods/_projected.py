@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .. import _krylov
-from .._problem import Problem
+from .._inputs.problem import Problem
+from .._linear import krylov
+from .._linear.vector import Vector
 from .._state import StepRule
-from .._vector import Vector
 from ._kaczmarz import Block, Greedy
 from ._selections import capped
 from ._steps import BlockProjection
@@ -17,8 +17,8 @@ from ._steps import BlockProjection
 class Projected(Block):
     inner_rtol: float = 1e-8
 
-    def initial_memory(self, problem: Problem, zero: Vector) -> _krylov.Krylov:
-        return _krylov.begin(problem.zero_residual(zero), zero, square=False)
+    def initial_memory(self, problem: Problem, zero: Vector) -> krylov.Krylov:
+        return krylov.begin(problem.zero_residual(zero), zero, square=False)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,10 +11,10 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._problem import Problem
+from .._inputs.problem import Problem
+from .._inputs.tracing import Traced, trace
+from .._linear.vector import Vector, usable_unit
 from .._state import Turn
-from .._tracing import Traced, trace
-from .._vector import Vector, usable_unit
 
 Selection = Callable[[Problem, Turn], Vector]
 

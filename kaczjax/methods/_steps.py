@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .. import _krylov
-from .._problem import Problem
+from .._inputs.problem import Problem
+from .._linear import krylov
+from .._linear.vector import Vector, ratio, usable_unit
 from .._solution import Status
 from .._state import RESUME, RUNNING, Proposal, State, StepRecord, StepRule, Turn
-from .._vector import Vector, ratio, select, usable_unit
+from .._transforms import select
 from ._selections import Selection
 from ._weights import Weighting
 
@@ -139,27 +140,27 @@ class BlockProjection(KaczmarzRule):
     inner_rtol: ArrayLike
 
     def least_passes(self, problem: Problem) -> int:
-        return _krylov.PASSES_PER_ITERATION
+        return krylov.PASSES_PER_ITERATION
 
     def propose(self, problem: Problem, state: State, turn: Turn) -> Proposal:
         point, block = turn.point, self.selection(problem, turn)
         unit = usable_unit(turn.merit)
         b = (point.f / -unit).masked(block)
-        fresh = _krylov.begin(b, point.x.zeros(), square=False)
+        fresh = krylov.begin(b, point.x.zeros(), square=False)
         before = select(state.phase == RESUME, state.memory, fresh)
-        solve = _krylov.cgls(
+        solve = krylov.cgls(
             lambda v: (point.jvp(v) / unit).masked(block),
             lambda u: point.vjp(u) / unit,
             b,
             before,
             jnp.maximum(self.inner_rtol, 8 * problem.eps),
-            before.iterations + turn.passes_left // _krylov.PASSES_PER_ITERATION,
-            _krylov.usual_patience(problem.x.size),
+            before.iterations + turn.passes_left // krylov.PASSES_PER_ITERATION,
+            krylov.usual_patience(problem.x.size),
         )
         return Proposal(
             solve.solution,
             StepRecord(1, 0, count(block), False),
-            _krylov.PASSES_PER_ITERATION * (solve.iterations - before.iterations),
+            krylov.PASSES_PER_ITERATION * (solve.iterations - before.iterations),
             solve,
             ready=solve.done,
             status=self._status(solve.first_gradient2 == 0, b @ b),

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._checks import check_count
-from .._linearization import Linearization, squared_row_norms
-from .._problem import Problem, read_weights
-from .._tracing import Traced
-from .._vector import Vector, ratio
+from .._inputs.checks import check_count
+from .._inputs.problem import Problem, read_weights
+from .._inputs.tracing import Traced
+from .._linear.linearization import Linearization, squared_row_norms
+from .._linear.vector import Vector, ratio
 
 _PROBES = 17  # a prime, since stencils repeat at powers of two and ten
 

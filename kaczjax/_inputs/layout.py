@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._vector import Vector, split
+from .._linear.vector import Vector, split
 
 PyTree = Any
 Shape = tuple[int, ...]

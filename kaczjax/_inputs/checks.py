@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._layout import is_numeric
+from .layout import is_numeric
 
 # Leaves room to add to a count without overflowing int32.
 LARGEST_COUNT = 2**30

@@ -5,7 +5,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from ._vector import ratio
+from .vector import ratio
 
 MOST_UNKNOWNS = 100
 _MOST_UNROLLED = 6

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._tracing import NO_DERIVATIVE
-from ._vector import Operator, Vector, ratio
+from .._transforms import NO_DERIVATIVE
+from .vector import Operator, Vector, ratio
 
 # Primitives that can keep a derivative from being transposed.
 OBSTACLES = frozenset({"while", "custom_jvp_call", "custom_vjp_call"})

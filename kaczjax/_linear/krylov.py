@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ._vector import Operator, Vector, ratio, select
+from .._transforms import select
+from .vector import Operator, Vector, ratio
 
 PASSES_PER_ITERATION = 2
 _GAIN = 0.9**2  # of the squared residual, to count as progress

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._layout import Layout, PyTree, Skeleton, is_numeric, stack_number_lists, take_arrays
-from ._linearization import OBSTACLES, Linearization
-from ._snapshot import JITTED, is_plain, snapshot
-from ._tracing import Program, Traced, is_traced, trace
-from ._vector import Vector
+from .._linear.linearization import OBSTACLES, Linearization
+from .._linear.vector import Vector
+from .._transforms import is_traced
+from .layout import Layout, PyTree, Skeleton, is_numeric, stack_number_lists, take_arrays
+from .snapshot import JITTED, is_plain, snapshot
+from .tracing import Program, Traced, trace
 
 
 class Signature(NamedTuple):

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import _dense
-from ._checks import as_scalar, check_not_negative, check_number
-from ._constraints import Constraint, read_constraint
-from ._equations import Equations, prepare, with_args
-from ._layout import Layout, PyTree, Skeleton, stack_number_lists, take_arrays
-from ._linearization import SCALING_PROBES, Linearization, balancing_weights
-from ._tracing import Traced, is_traced, trace
-from ._vector import Operator, Vector
+from .._linear import dense
+from .._linear.linearization import SCALING_PROBES, Linearization, balancing_weights
+from .._linear.vector import Operator, Vector
+from .._transforms import constant, is_traced
+from .checks import as_scalar, check_not_negative, check_number
+from .constraints import Constraint, read_constraint
+from .equations import Equations, prepare, with_args
+from .layout import Layout, PyTree, Skeleton, stack_number_lists, take_arrays
+from .tracing import Traced, trace
 
 
 class Tolerances(NamedTuple):
@@ -79,9 +80,9 @@ class Problem:
             return zero
         return jax.eval_shape(self.equations, zero).zeros()
 
-    def is_small(self, most_unknowns: int = _dense.MOST_UNKNOWNS) -> bool:
+    def is_small(self, most_unknowns: int = dense.MOST_UNKNOWNS) -> bool:
         """Whether to form the Jacobian."""
-        fits = _dense.is_small(self.f.size, self.x.size, most_unknowns)
+        fits = dense.is_small(self.f.size, self.x.size, most_unknowns)
         if not fits or self.preconditioner is not None:
             return False
         types = self.equations.function.program.jaxpr.in_avals[-len(self.x.shapes) :]
@@ -251,8 +252,3 @@ def _read_preconditioner(problem: Problem, preconditioner: Any, args: tuple) -> 
         return arrays
 
     return problem.trace_with_args(apply, "preconditioner", args, problem.residual_like())
-
-
-def constant(tree: Any) -> Any:
-    """The tree, hidden from differentiation."""
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)

@@ -22,8 +22,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
 
-# What JAX raises when a function lacks the derivative that it is asked for.
-NO_DERIVATIVE = (TypeError, ValueError, NotImplementedError)
+from .._transforms import NO_DERIVATIVE
+
 _CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _UNBOUNDED = ("while", "scan", "callback", "ffi_call")
 _CHEAP_WORK = 20_000  # array entries read
@@ -89,18 +89,6 @@ def trace(
         program = Program(jax.make_jaxpr(lifted)(*operands), frozenset(primitives))
         _programs[key] = program
     return Traced(program, (*constants, *parameters))
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-_constant = jax.jit(lambda: 0)
-
-
-def is_staging() -> bool:
-    """Whether jit or a JAX loop is recording us, even if none of our inputs is a tracer."""
-    return isinstance(_constant(), jax.core.Tracer)
 
 
 def _explain(error: Exception, name: str) -> str:

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._layout import Layout, PyTree, take_arrays
-from ._tracing import NO_DERIVATIVE, Traced, is_traced, trace
-from ._vector import Operator, Vector, ratio
+from .._linear.vector import Operator, Vector, ratio
+from .._transforms import NO_DERIVATIVE, is_traced
+from .layout import Layout, PyTree, take_arrays
+from .tracing import Traced, trace
 
 
 @jax.tree_util.register_dataclass

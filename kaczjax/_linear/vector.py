@@ -7,7 +7,6 @@ import math
 import operator
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +14,6 @@ import numpy as np
 import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
-
-T = TypeVar("T")
 
 
 @jax.tree_util.register_dataclass
@@ -145,20 +142,3 @@ def usable_unit(size: Array) -> Array:
 def ratio(numerator: ArrayLike, denominator: Array) -> Array:
     """The quotient, or zero if the denominator is."""
     return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))
-
-
-def select(condition: ArrayLike, chosen: T, other: T) -> T:
-    return optax.tree.where(condition, chosen, other)
-
-
-def when(condition: Any, update: Callable[[T, Array], T], value: T) -> T:
-    """`update(value, True)` if the condition holds.
-
-    Unlike `lax.cond`, this updates in place, and skips the work under vmap if no member needs it.
-    Costly work must depend on the second argument, or XLA hoists it out and always does it.
-    """
-    return lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.array(False), update(carry[1], carry[0])),
-        (condition, value),
-    )[1]

@@ -1,0 +1,51 @@
+"""Small tools for living inside JAX's transformations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+
+# What JAX raises when a function lacks the derivative that it is asked for.
+NO_DERIVATIVE = (TypeError, ValueError, NotImplementedError)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+_constant = jax.jit(lambda: 0)
+
+
+def is_staging() -> bool:
+    """Whether jit or a JAX loop is recording us, even if none of our inputs is a tracer."""
+    return isinstance(_constant(), jax.core.Tracer)
+
+
+def constant(tree: Any) -> Any:
+    """The tree, hidden from differentiation."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def select(condition: ArrayLike, chosen: T, other: T) -> T:
+    return optax.tree.where(condition, chosen, other)
+
+
+def when(condition: Any, update: Callable[[T, Array], T], value: T) -> T:
+    """`update(value, True)` if the condition holds.
+
+    Unlike `lax.cond`, this updates in place, and skips the work under vmap if no member needs it.
+    Costly work must depend on the second argument, or XLA hoists it out and always does it.
+    """
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.array(False), update(carry[1], carry[0])),
+        (condition, value),
+    )[1]
