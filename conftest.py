@@ -1,8 +1,12 @@
 """Tests run in 64-bit mode, with JAX's implicit promotions turned into errors."""
 
 import os
+from pathlib import Path
 
 os.environ["MPLBACKEND"] = "agg"
+# Compiling is most of the suite's time. Set here, the cache also serves subprocesses and notebooks.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".jax_cache"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 import jax
 import jax.numpy as jnp

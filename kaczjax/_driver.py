@@ -19,7 +19,7 @@ from ._loop import Limits
 from ._program import NEVER, Gauge, Plan, advance, advance_in_place, begin, gauge
 from ._report import Report, report
 from ._state import State
-from ._transforms import constant, is_staging, is_traced
+from ._transforms import CACHE_SIZE, bounded_jit, constant, is_staging, is_traced
 
 _SLICE_SECONDS = 0.25
 _FIRST_SLICE_PASSES = 4
@@ -77,7 +77,7 @@ def _is_tiny(plan: Plan) -> bool:
     )
 
 
-@jax.jit
+@bounded_jit
 def _in_one_call(plan: Plan) -> tuple[Report, Array]:
     state = advance(plan, begin(plan), Limits(NEVER, _QUICK_PASSES))
     return report(plan, state), gauge(plan, state).running
@@ -108,7 +108,7 @@ def _drive_traced(plan: Plan, state: State, watch: Watch) -> State:
     return state
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=CACHE_SIZE)
 def _pace(solver: Hashable) -> list[int]:
     """The passes in one slice of this solver, kept from one solve to the next."""
     return [_FIRST_SLICE_PASSES]

@@ -15,7 +15,7 @@ from ._inputs.problem import Problem
 from ._loop import Limits
 from ._pseudoinverse import LinearSettings
 from ._state import State
-from ._transforms import constant
+from ._transforms import bounded_jit, constant
 from .methods import Method
 
 NEVER = np.int32(LARGEST_COUNT)
@@ -47,7 +47,7 @@ def gauge(plan: Plan, state: State) -> Gauge:
     return Gauge(running, state.steps, state.passes, state.norm)
 
 
-@jax.jit
+@bounded_jit
 def begin(plan: Plan) -> State:
     return _loop.begin(constant(plan.problem), constant(plan.method), plan.history)
 
@@ -56,15 +56,15 @@ def _advance(plan: Plan, state: State, pause: Limits) -> State:
     return _loop.advance(plan.problem, plan.method, state, plan.limits, pause)
 
 
-advance = jax.jit(_advance)
+advance = bounded_jit(_advance)
 
 
-@jax.jit
+@bounded_jit
 def step(plan: Plan, state: State) -> State:
     return advance(plan, state, Limits(state.steps + 1, NEVER))
 
 
-@functools.partial(jax.jit, donate_argnums=1)
+@functools.partial(bounded_jit, donate_argnums=1)
 def advance_in_place(plan: Plan, state: State, pause: Limits) -> tuple[State, Gauge]:
     state = _advance(plan, state, pause)
     return state, gauge(plan, state)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,7 +13,7 @@ from ._inputs.problem import Problem
 from ._program import Plan
 from ._solution import Context, History, Solution, Status
 from ._state import RUNNING, State
-from ._transforms import constant
+from ._transforms import bounded_jit, constant
 
 
 class Report(NamedTuple):
@@ -48,7 +47,7 @@ def solution_of(plan: Plan, arrays: Report) -> Solution:
     return Solution(*trees, context)
 
 
-@jax.jit
+@bounded_jit
 def report(plan: Plan, state: State) -> Report:
     problem = plan.problem
     claimed = verdict(constant(plan), state, state.best_norm)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -15,6 +16,21 @@ T = TypeVar("T")
 
 # What JAX raises when a function lacks the derivative that it is asked for.
 NO_DERIVATIVE = (TypeError, ValueError, NotImplementedError)
+
+CACHE_SIZE = 64  # of compiled solvers, which take several megabytes each
+
+
+def bounded_jit(function: Callable[..., T], **options: Any) -> Callable[..., T]:
+    """`jax.jit`, but keeping code only for the latest structures of the first argument.
+
+    JAX keeps thousands of programs for one function, and frees them when the function dies.
+    """
+
+    @functools.lru_cache(maxsize=CACHE_SIZE)
+    def jitted(structure: Any) -> Callable[..., T]:
+        return jax.jit(functools.wraps(function)(lambda *args: function(*args)), **options)
+
+    return functools.wraps(function)(lambda *args: jitted(jax.tree.structure(args[0]))(*args))
 
 
 def is_traced(tree: Any) -> bool:

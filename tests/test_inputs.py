@@ -2,7 +2,6 @@
 
 import functools
 import math
-import types
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import quiet_solve, recorded_compiles
+from helpers import quiet_solve
 from numpy.testing import assert_allclose
 
 import kaczjax
@@ -130,79 +129,6 @@ def test_aux_belongs_to_the_returned_point():
     sol = quiet_solve(F, 3.0, "abnkam", has_aux=True, max_steps=4)
     assert sol.aux == {"double": 2 * sol.x, "label": "text"}
     assert sol.residual == pytest.approx(sol.x**2 + 1) == sol.residual_norm
-
-
-TARGET, ARRAY, TABLE, SETTINGS = 1.0, np.ones(1), {"value": 1.0}, types.SimpleNamespace(value=1.0)
-
-
-def read_target():
-    return TARGET
-
-
-@pytest.mark.parametrize(
-    ("F", "edit"),
-    [
-        (lambda x: x - TARGET, lambda value: globals().update(TARGET=value)),
-        (lambda x: x - read_target(), lambda value: globals().update(TARGET=value)),
-        (lambda x: x - globals()["TARGET"], lambda value: globals().update(TARGET=value)),
-        (lambda x: x - TARGET, lambda value: globals().update(TARGET=jnp.array(value))),
-        (lambda x: x - ARRAY[0], ARRAY.fill),
-        (lambda x: x - TABLE["value"], lambda value: TABLE.update(value=value)),
-        (lambda x: x - SETTINGS.value, lambda value: setattr(SETTINGS, "value", value)),
-        (lambda x: x - Model.target, lambda value: setattr(Model, "target", value)),
-    ],
-)
-def test_an_edited_global_is_noticed(F, edit):
-    for value in (5.0, 5.0, 8.0):
-        edit(value)
-        assert kaczjax.solve(F, 0.0, "abnk2", atol=1e-9).x == value
-
-
-def test_a_global_read_by_a_method_of_an_argument_is_noticed():
-    class Scaled(NamedTuple):
-        factor: float
-
-        def target(self):
-            return self.factor * TABLE["value"]
-
-    def F(x, scaled):
-        return x - scaled.target()
-
-    for value in (5.0, 8.0):
-        TABLE["value"] = value
-        assert kaczjax.solve(F, 0.0, "abnk2", args=Scaled(2.0), atol=1e-9).x == 2 * value
-
-
-def test_an_edited_derivative_rule_is_noticed():
-    def slope_of_root(claimed):
-        double = jax.custom_jvp(lambda x: 2 * x)
-        double.defjvp(lambda x, t: (2 * x[0], claimed * t[0]))
-        return jax.grad(lambda p: kaczjax.solve(lambda x: double(x) - p, 0.0, "abnk2").x)(1.0)
-
-    assert (slope_of_root(2.0), slope_of_root(2.5)) == pytest.approx((0.5, 0.4))
-
-
-@pytest.mark.parametrize("n", [3, 300])
-def test_new_values_do_not_recompile(n):
-    def solve(x0, data, shift, theta, atol, max_steps):
-        def F(x, shift):
-            return jax.nn.softplus(x) - data - shift
-
-        options = {"args": shift, "theta": theta, "atol": atol, "max_steps": max_steps}
-        return kaczjax.solve(F, x0, "abnkam", **options).x
-
-    solve(np.ones(n), np.ones(n), 1.0, 0.5, 1e-6, 1000)
-    with recorded_compiles() as compiles:
-        x = solve(np.arange(n) % 2, np.full(n, 2.0), 3.0, 1, np.float32(1e-9), 1e4)
-    assert compiles == []
-    assert_allclose(x, np.log(np.expm1(5)))
-
-
-@pytest.mark.parametrize("wrap", [lambda F: F, jax.jit, lambda F: jax.jit(jax.jit(F))])
-def test_closed_over_arrays_are_arguments(wrap):
-    data = np.random.default_rng(0).normal(size=100_000)
-    run = kaczjax.start(wrap(lambda x: x - data), np.zeros(100_000), "abnkam")
-    assert len(jax.jit(lambda run: run.finish()).lower(run).as_text()) < 200_000
 
 
 def branches(x):

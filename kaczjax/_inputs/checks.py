@@ -40,7 +40,7 @@ def as_count(value: Any) -> Any:
 
 def as_scalar(value: Any, dtype: np.dtype) -> Any:
     """The value with a fixed type, so that 1, 0.5 and np.float32(0.5) share a compiled solver."""
-    return value.astype(dtype) if isinstance(value, jax.core.Tracer) else np.asarray(value, dtype)
+    return value.astype(dtype) if isinstance(value, jax.core.Tracer) else np.array(value, dtype)
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> str:

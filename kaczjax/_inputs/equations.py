@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
-import weakref
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +14,8 @@ from jax import Array
 
 from .._linear.linearization import OBSTACLES, Linearization
 from .._linear.vector import Vector
-from .._transforms import is_traced
+from .._transforms import CACHE_SIZE, is_traced
 from .layout import Layout, PyTree, Skeleton, is_numeric, stack_number_lists, take_arrays
-from .snapshot import JITTED, is_plain, snapshot
 from .tracing import Program, Traced, trace
 
 
@@ -58,7 +55,7 @@ def _shard_like(array: Array, like: Array) -> Array:
     return array if own.spec == wanted.spec else jax.reshard(array, own.update(spec=wanted.spec))
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=CACHE_SIZE)
 def _has_vjp(program: Program, signature: Signature) -> bool:
     answer: list[bool] = []
 
@@ -72,14 +69,6 @@ def _has_vjp(program: Program, signature: Signature) -> bool:
     return answer[0]
 
 
-class _Remembered(NamedTuple):
-    circumstances: Any
-    equations: Equations  # without the arrays of args
-
-
-_last_trace: weakref.WeakKeyDictionary[Any, _Remembered] = weakref.WeakKeyDictionary()
-
-
 def prepare(
     F: Callable[..., Any], x0: PyTree, args: tuple, has_aux: bool
 ) -> tuple[Equations, list]:
@@ -87,54 +76,26 @@ def prepare(
     if not callable(F):
         raise TypeError(f"F must be a function, not {type(F).__name__}.")
     start, skeleton = _read_start(x0)
-    arrays, rest = take_arrays(args, _varies)
-
-    def circumstances() -> Any:
-        reachable = snapshot((F, rest.kept, skeleton.kept))
-        types = [jax.typeof(array) for array in (*start, *arrays)]
-        settings = (has_aux, jax.enable_x64.value, jax.default_matmul_precision.value)
-        return reachable and (reachable, rest.structure, skeleton.structure, types, settings)
-
-    last = None
-    with contextlib.suppress(TypeError):  # F may be unhashable
-        last = _last_trace.get(F)
-    if last is not None and last.circumstances == circumstances():
-        constants = last.equations.function.parameters
-        return _with_parameters(last.equations, (*constants, *arrays)), start
-
-    equations, traced_args = with_args(
-        lambda *split_args: _trace_equations(F, start, skeleton, has_aux, *split_args), args
-    )
-    parameters = equations.function.parameters
-    constants = parameters[: len(parameters) - len(arrays)]
-    # A jitted F is its own snapshot, which would keep it alive for good.
-    lasting = traced_args and not is_traced(constants) and not isinstance(F, JITTED)
-    lasting = lasting and is_plain(rest.structure) and is_plain(skeleton.structure)
-    if lasting and (now := circumstances()):
-        _last_trace[F] = _Remembered(now, _with_parameters(equations, constants))
-    return equations, start
+    build = functools.partial(_trace_equations, F, start, skeleton, has_aux)
+    return with_args(build, args), start
 
 
-def with_args(build: Callable[[list, Skeleton], Any], args: tuple) -> tuple[Any, bool]:
-    """Call `build(arrays, rest)` on the parts of args, and say whether its floats were traced.
+def with_args(build: Callable[[list, Skeleton], Any], args: tuple) -> Any:
+    """Call `build(arrays, rest)` on the parts of args.
 
-    Tracing them saves a recompile when they change, but a function may need their values.
+    Tracing its floats saves a recompile when they change, but a function may need their values.
     """
     try:
-        return build(*take_arrays(args, _varies)), True
+        return build(*take_arrays(args, _varies))
     except (TypeError, IndexError):
         if not any(_varies(leaf) and not is_traced(leaf) for leaf in jax.tree.leaves(args)):
             raise
-    return build(*take_arrays(args, is_traced)), False
+    return build(*take_arrays(args, is_traced))
 
 
 def _varies(leaf: object) -> bool:
     """Whether to trace a leaf of args. Integers may be shapes, so they stay as they are."""
     return is_numeric(leaf) and not isinstance(leaf, int | np.integer | np.bool_)
-
-
-def _with_parameters(equations: Equations, parameters: tuple) -> Equations:
-    return replace(equations, function=Traced(equations.function.program, parameters))
 
 
 def _read_start(x0: PyTree) -> tuple[list[Array], Skeleton]:

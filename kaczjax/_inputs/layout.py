@@ -25,6 +25,13 @@ def is_numeric(leaf: object) -> bool:
     return isinstance(leaf, (jax.Array, *_NUMBERS))
 
 
+def owned(value: Any) -> Any:
+    """The value, safe from later edits: JAX would share the memory of a NumPy array."""
+    if not isinstance(value, np.ndarray):
+        return value
+    return jax.device_put(value.copy()) if value.ndim else value.copy()
+
+
 def _is_number_list(node: object) -> bool:
     """A list or tuple, perhaps nested, that SciPy would read as one array."""
     if not isinstance(node, list | tuple) or type(node) not in (list, tuple) or not node:
@@ -133,9 +140,9 @@ class Layout(NamedTuple):
             if all(shape == () for shape in self.shapes) and (
                 getattr(values, "shape", None) == (len(self.shapes),)
             ):
-                return list(jnp.asarray(values))
+                return list(jnp.asarray(owned(values)))
             pairs = zip(jax.tree.leaves(expanded), self.skeleton.kept, strict=True)
-            arrays = [jnp.asarray(leaf) for leaf, keep in pairs if keep is None]
+            arrays = [jnp.asarray(owned(leaf)) for leaf, keep in pairs if keep is None]
             return [jnp.broadcast_to(a, s) for a, s in zip(arrays, self.shapes, strict=True)]
         except (ValueError, TypeError) as error:
             shapes = self.skeleton.fill(self.shapes)

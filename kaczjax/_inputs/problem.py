@@ -14,11 +14,11 @@ from jax import Array
 from .._linear import dense
 from .._linear.linearization import SCALING_PROBES, Linearization, balancing_weights
 from .._linear.vector import Operator, Vector
-from .._transforms import constant, is_traced
+from .._transforms import bounded_jit, constant, is_traced
 from .checks import as_scalar, check_not_negative, check_number
 from .constraints import Constraint, read_constraint
 from .equations import Equations, prepare, with_args
-from .layout import Layout, PyTree, Skeleton, stack_number_lists, take_arrays
+from .layout import Layout, PyTree, Skeleton, owned, stack_number_lists, take_arrays
 from .tracing import Traced, trace
 
 
@@ -138,7 +138,7 @@ class Problem:
 
             return trace(flat, name, [*self.start, *more], arrays)
 
-        return with_args(build, args)[0]
+        return with_args(build, args)
 
 
 def read_problem(
@@ -207,7 +207,7 @@ def _read_key(key: Any) -> Array:
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return key
     if dtype == np.uint32 and len(shape) == 1:
-        return jax.random.wrap_key_data(key)
+        return jax.random.wrap_key_data(owned(key))
     raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}.")
 
 
@@ -228,7 +228,7 @@ def _with_row_scale(problem: Problem, row_scale: Any) -> Problem:
     return replace(problem, row_weights=_probe_rows(constant(problem)), setup_passes=passes)
 
 
-@jax.jit
+@bounded_jit
 def _probe_rows(problem: Problem) -> Vector:
     point = problem.linearize(problem.x0())
     size = point.f.max_abs()

@@ -14,7 +14,7 @@ from .._inputs.layout import PyTree
 from .._options import read_plan
 from .._program import begin
 from .._state import Turn
-from .._transforms import select
+from .._transforms import bounded_jit, select
 from ..methods import ABNKAm
 
 
@@ -68,7 +68,7 @@ def abnkam(**options: Any) -> optax.GradientTransformationExtraArgs:
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-@jax.jit
+@bounded_jit
 def _step(plan: Any, previous: list[Array], count: Array) -> tuple[list[Array], Array]:
     problem = plan.problem
     point = problem.linearize(problem.x0())

@@ -63,7 +63,8 @@ class AveragedRule(KaczmarzRule):
     def propose(self, problem: Problem, state: State, turn: Turn) -> Proposal:
         block = self.selection(problem, turn)
         # |J^T f|^2 grows as the fourth power of F's units, so they are divided out first.
-        unit = usable_unit(turn.point.f.max_abs())
+        # Waiting for the merit lets XLA reuse the memory that computing it took.
+        unit = usable_unit(jnp.where(jnp.isfinite(turn.merit), turn.point.f.max_abs(), 1))
         f_block = turn.point.f.masked(block) / unit
         weighted, d_over_g = self.weighting.apply(problem, turn.point, block, f_block, unit)
         g, reach = lax.optimization_barrier(turn.point.vjp(weighted) / unit), weighted @ f_block

@@ -1,0 +1,215 @@
+"""A solve uses the F and the values that it was given, and compiles no more than it must."""
+
+import gc
+import types
+from typing import NamedTuple
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import recorded_compiles
+from jax import lax
+from numpy.testing import assert_allclose
+
+import kaczjax
+from kaczjax._transforms import CACHE_SIZE, bounded_jit
+
+QUICK = {"method": "abnk2", "atol": 1e-12}  # these compile fastest
+
+
+def root(F, x0=0.0, **options):
+    return kaczjax.solve(F, x0, **QUICK | options).x
+
+
+class Model:
+    target = 8
+
+
+TARGET, ARRAY, TABLE, SETTINGS = 1.0, np.ones(1), {"value": 1.0}, types.SimpleNamespace(value=1.0)
+
+
+def read_target():
+    return TARGET
+
+
+@pytest.mark.parametrize(
+    ("F", "edit"),
+    [
+        (lambda x: x - TARGET, lambda value: globals().update(TARGET=value)),
+        (lambda x: x - read_target(), lambda value: globals().update(TARGET=value)),
+        (lambda x: x - globals()["TARGET"], lambda value: globals().update(TARGET=value)),
+        (lambda x: x - TARGET, lambda value: globals().update(TARGET=jnp.array(value))),
+        (lambda x: x - ARRAY[0], ARRAY.fill),
+        (lambda x: x - TABLE["value"], lambda value: TABLE.update(value=value)),
+        (lambda x: x - SETTINGS.value, lambda value: setattr(SETTINGS, "value", value)),
+        (lambda x: x - Model.target, lambda value: setattr(Model, "target", value)),
+    ],
+)
+def test_an_edited_global_is_noticed(F, edit):
+    for value in (5.0, 5.0, 8.0):
+        edit(value)
+        assert kaczjax.solve(F, 0.0, "abnk2", atol=1e-9).x == value
+
+
+def test_a_global_read_by_a_method_of_an_argument_is_noticed():
+    class Scaled(NamedTuple):
+        factor: float
+
+        def target(self):
+            return self.factor * TABLE["value"]
+
+    def F(x, scaled):
+        return x - scaled.target()
+
+    for value in (5.0, 8.0):
+        TABLE["value"] = value
+        assert kaczjax.solve(F, 0.0, "abnk2", args=Scaled(2.0), atol=1e-9).x == 2 * value
+
+
+def test_an_edited_derivative_rule_is_noticed():
+    def slope_of_root(claimed):
+        double = jax.custom_jvp(lambda x: 2 * x)
+        double.defjvp(lambda x, t: (2 * x[0], claimed * t[0]))
+        return jax.grad(lambda p: kaczjax.solve(lambda x: double(x) - p, 0.0, "abnk2").x)(1.0)
+
+    assert (slope_of_root(2.0), slope_of_root(2.5)) == pytest.approx((0.5, 0.4))
+
+
+@pytest.mark.parametrize("n", [3, 300])
+def test_new_values_do_not_recompile(n):
+    def solve(x0, data, shift, theta, atol, max_steps):
+        def F(x, shift):
+            return jax.nn.softplus(x) - data - shift
+
+        options = {"args": shift, "theta": theta, "atol": atol, "max_steps": max_steps}
+        return kaczjax.solve(F, x0, "abnkam", **options).x
+
+    solve(np.ones(n), np.ones(n), 1.0, 0.5, 1e-6, 1000)
+    with recorded_compiles() as compiles:
+        x = solve(np.arange(n) % 2, np.full(n, 2.0), 3.0, 1, np.float32(1e-9), 1e4)
+    assert compiles == []
+    assert_allclose(x, np.log(np.expm1(5)))
+
+
+@pytest.mark.parametrize("wrap", [lambda F: F, jax.jit, lambda F: jax.jit(jax.jit(F))])
+def test_closed_over_arrays_are_arguments(wrap):
+    data = np.random.default_rng(0).normal(size=100_000)
+    run = kaczjax.start(wrap(lambda x: x - data), np.zeros(100_000), "abnkam")
+    assert len(jax.jit(lambda run: run.finish()).lower(run).as_text()) < 200_000
+
+
+def test_the_size_of_a_named_batch_is_noticed():
+    def F(x, q):
+        return x - lax.pmean(q, "batch")
+
+    for size in (4, 2):
+        roots = jax.vmap(lambda q: root(F, args=q), axis_name="batch")(jnp.full(size, 3.0))
+        assert_allclose(roots, 3)
+
+
+@pytest.mark.parametrize("dtype", [float, int])
+@pytest.mark.parametrize(
+    "minus", [lambda a: lambda x: x - a, lambda a: lambda x: lax.map(lambda v: v - a, x[None])[0]]
+)
+def test_editing_an_array_does_not_change_a_kept_program(minus, dtype):
+    a, b = np.array(7, dtype), np.array(7, dtype)
+    with jax.numpy_dtype_promotion("standard"):
+        assert root(minus(a)) == pytest.approx(7)
+        a[...] = 5
+        assert root(minus(b), method="mrnk") == pytest.approx(7)
+        assert root(minus(a), method="mrnk") == pytest.approx(5)
+
+
+def test_editing_an_object_does_not_change_the_rule_of_another():
+    class Scaler:
+        def __init__(self):
+            self.k = 2.0
+            self.scale = jax.custom_vjp(lambda x: self.k * x)
+            self.scale.defvjp(lambda x: (self.k * x, None), lambda _, u: (self.k * u,))
+
+        def __call__(self, x, p):
+            return self.scale(x) - p
+
+    first, second = Scaler(), Scaler()
+    assert root(first, args=1.0) == 0.5
+    first.k = 3.0
+    assert jax.grad(lambda p: root(second, args=p))(1.0) == pytest.approx(1 / 2)
+    assert jax.grad(lambda p: root(first, args=p))(1.0) == pytest.approx(1 / 3)
+
+
+def aligned_ones(shape):
+    """JAX shares a NumPy array's memory only if it is aligned."""
+    raw = np.ones(64)
+    return raw[-raw.ctypes.data % 64 // 8 :][: int(np.prod(shape))].reshape(shape)
+
+
+@pytest.mark.parametrize("shape", [(), (8,)])
+def test_a_run_keeps_the_values_that_it_started_with(shape):
+    x0, argument, closed_over, upper, scale, known = (aligned_ones(shape) for _ in range(6))
+    atol = aligned_ones(())
+    atol *= 1e-12
+    upper *= 9
+    options = {"bounds": (None, upper), "row_scale": scale, "known_root": known, "history": 2}
+    run = kaczjax.start(
+        lambda x, a: x - a - 2 * closed_over * x0 - closed_over,
+        x0,
+        "abnk2",
+        args=argument,
+        atol=atol,
+        **options,
+    )
+    for array in (x0, argument, closed_over, upper, scale, known):
+        array[...] = 0
+    atol[...] = 1e3
+    sol = run.finish().solution()
+    assert_allclose(sol.x, 4)
+    assert sol.history.error[0] == 0
+
+
+SQUARE_MINUS = {
+    "plain": lambda x, c: x**2 - c,
+    "NumPy scalar": lambda x, c: x**2 - np.float64(c),
+    "exponent": lambda x, c: x ** (2 * c) - c**c,
+    "beside a custom rule": lambda x, c: jax.nn.relu(x) ** 2 - c,
+    "jit": lambda x, c: jax.jit(lambda x: x**2 - c)(x),
+    "checkpoint": lambda x, c: jax.checkpoint(lambda x: x**2 - c)(x),
+    "cond": lambda x, c: lax.cond(x > 0, lambda: x**2 - c, lambda: x - c),
+    "scan": lambda x, c: lax.scan(lambda s, w: (s + w * x**2 - c / 2, s), 0.0, jnp.ones(2) / 2)[0],
+    "while": lambda x, c: x**2 - lax.while_loop(lambda s: s < c, lambda s: s + c / 2, 0.0),
+}
+
+
+@pytest.mark.parametrize("name", SQUARE_MINUS)
+def test_a_loop_over_closed_over_floats_compiles_twice(name):
+    def check(c):
+        assert float(root(lambda x: SQUARE_MINUS[name](x, c), 1.0)) == pytest.approx(c**0.5)
+
+    check(2.0)
+    check(3.0)
+    with recorded_compiles() as compiles:
+        for c in (4.0, 2.0, 1.5, 3.0):
+            check(c)
+    assert compiles == []
+
+
+def test_a_float_that_changes_late_compiles_nothing_more():
+    root(lambda x: 2.0 * x - 1.0 + 0.0 * x)
+    root(lambda x: 2.0 * x - 3.0 + 0.0 * x)
+    with recorded_compiles() as compiles:
+        x = root(lambda x: 4.0 * x - 3.0 + 1.0 * x)
+    assert compiles == []
+    assert x == pytest.approx(0.6)
+
+
+def test_old_compiled_code_is_freed():
+    def live():
+        gc.collect()
+        return len(jax.extend.backend.get_backend().live_executables())
+
+    same, x = bounded_jit(lambda tree: jax.tree.map(jnp.negative, tree)), jnp.ones(2)
+    before = live()
+    for number in range(CACHE_SIZE + 20):
+        same({number: x})
+    assert live() - before <= CACHE_SIZE
