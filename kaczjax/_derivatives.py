@@ -8,19 +8,41 @@ again.
 from __future__ import annotations
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ._inputs.constraints import Box, Projection
+from ._inputs.constraints import Box
 from ._inputs.problem import Problem
 from ._linear.linearization import Linearization
+from ._linear.maps import LinearMap
+from ._linear.pseudoinverse import (
+    Inversion,
+    LinearSettings,
+    apply_inverse,
+    apply_pseudoinverse,
+    choose_scaling,
+    is_regular,
+)
+from ._linear.solve import System, prepare
 from ._linear.vector import Vector
-from ._pseudoinverse import LinearSettings, apply_pseudoinverse
-from ._transforms import constant, is_traced
+from ._missing_rules import forward_only
+from ._transforms import bounded_jit, constant, is_traced, select
+
+Values = dict[int, Array]  # the parameters that move, by their place among the leaves
+
+
+class _Root(NamedTuple):
+    """All that carries no tangent."""
+
+    problem: Problem
+    x: Vector
+    found: Array
+    settings: LinearSettings
 
 
 def differentiable_root(
@@ -29,70 +51,49 @@ def differentiable_root(
     """x, with the derivative of a root of the problem if `found`, and NaN for one if not."""
     if not is_traced(problem):
         return x
-    varying = (problem.equations, problem.constraint if _shapes_root(problem) else None)
-    leaves, structure = jax.tree.flatten(varying)
-    return _root(structure, leaves, constant((problem, x, found, settings)))
+    leaves = jax.tree.leaves(_varying(problem))
+    return _protected_root(leaves, constant(_Root(problem, x, found, settings)))
 
 
-def _shapes_root(problem: Problem) -> bool:
-    """Whether the constraint can help to decide which root is found."""
-    if isinstance(problem.constraint, Box):
-        return problem.f.size < problem.x.size
-    return isinstance(problem.constraint, Projection) and problem.preconditioner is None
+def _varying(problem: Problem) -> Any:
+    """What the root depends on. Bounds can decide which root is found only in a wide system."""
+    is_inert = isinstance(problem.constraint, Box) and problem.f.size >= problem.x.size
+    return problem.equations, None if is_inert else problem.constraint
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(structure: Any, leaves: list[Any], fixed: tuple) -> Vector:
-    return fixed[1]
+@jax.custom_jvp
+def _root(leaves: list[Any], root: _Root) -> Vector:
+    return root.x
 
 
-def _root_jvp(structure: Any, primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
-    leaves, fixed = primals
-    problem, _, found, settings = fixed
-    x = _root(structure, leaves, fixed)
+def _protected_root(leaves: list[Any], root: _Root) -> Vector:
+    # Reverse mode over a scan drops the custom rules in its body, and a second derivative would
+    # then take the root for a constant. Those inside a checkpoint are left alone.
+    return jax.checkpoint(lambda *operands: _root(*operands), prevent_cse=False)(leaves, root)
+
+
+def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
+    leaves, root = primals
+    x = _protected_root(leaves, root)
     moving = {
         index: tangent
         for index, tangent in enumerate(tangents[0])
         if not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.inexact)
     }
-    if not moving:
-        return x, x.zeros()
-    return x, _tangent(structure, leaves, moving, problem, x, found, settings)
+    return x, _tangent(root, leaves, moving, x) if moving else x.zeros()
 
 
 _root.defjvp(_root_jvp, symbolic_zeros=True)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _tangent(
-    structure: Any,
-    leaves: list[Any],
-    tangents: dict[int, Array],
-    problem: Problem,
-    x: Vector,
-    found: Array,
-    settings: LinearSettings,
-) -> Vector:
-    def parts(values: dict[int, Array]) -> Any:
-        return structure.unflatten([values.get(index, leaf) for index, leaf in enumerate(leaves)])
-
-    def placed(y: Vector, values: dict[int, Array]) -> Vector:
-        """A constrained root is P(y) for a free y, which keeps dx along the set."""
-        constraint = parts(values)[1]
-        return y if constraint is None else constraint.project(y)
-
-    def residual(y: Vector, values: dict[int, Array]) -> Vector:
-        return parts(values)[0](placed(y, values))
-
+@bounded_jit
+def _tangent(root: _Root, leaves: list[Any], tangents: Values, x: Vector) -> Vector:
+    problem, found = root.problem, root.found
+    structure: Any = jax.tree.structure(_varying(problem))
     values = {index: jnp.asarray(leaves[index]) for index in tangents}
-    point = Linearization(lambda y: residual(y, values), x, problem.primitives)
-    is_square = problem.is_square and not _shapes_root(problem)
 
-    def push(tangents: dict[int, Array]) -> Vector:
-        return jax.jvp(lambda values: residual(x, values), (values,), (tangents,))[1]
-
-    if not is_square:
-        found &= ~_is_singular(point, values, residual)
+    def parts(values: Values) -> Any:
+        return structure.unflatten([values.get(index, leaf) for index, leaf in enumerate(leaves)])
 
     # Where no root was found F_p may be NaN, and NaN times a zero cotangent would spoil the other
     # members of a batch. So a mix of the tangents stands in for F_p dp: the solve turns it into
@@ -101,10 +102,83 @@ def _tangent(
     small = 1024 + 16 * (problem.x.size + problem.f.size)
     gated = {i: jnp.where(found, t, 0) if t.size <= small else t for i, t in tangents.items()}
     stand_in = sum((_mix(tangent).astype(x.dtype) for tangent in tangents.values()), start=0.0)
-    b = push(gated).map(lambda rows: jnp.where(found, -rows, stand_in))
 
-    dy = apply_pseudoinverse(problem, point, b, is_square, found, settings)
-    return jax.jvp(placed, (x, values), (dy, gated))[1]
+    def along(residual: Callable, fixed: Callable, y: Vector, square: bool, chosen: Any) -> Vector:
+        """dy such that residual(y, values) stays zero; or zero, unless `chosen`."""
+        point = Linearization(lambda y: residual(y, values), y, problem.primitives)
+        frozen = Linearization(fixed, constant(y), problem.primitives)
+        usable = found if square else found & ~_is_singular(frozen, values, residual)
+        push = jax.jvp(lambda values: residual(y, values), (values,), (gated,))[1]
+        b = push.map(lambda rows: jnp.where(chosen, jnp.where(usable, -rows, stand_in), 0))
+        solve = _solve_square if square else _solve_least_squares
+        dy = solve(root, point.as_differentiable_map(), frozen, b, usable & chosen)
+        return dy if point.has_vjp else forward_only(dy)
+
+    def freely(chosen: Any) -> Vector:
+        def residual(y: Vector, values: Values) -> Vector:
+            return parts(values)[0](y)
+
+        return along(residual, problem.equations, x, problem.is_square, chosen)
+
+    constraint = _varying(problem)[1]
+    if constraint is None or not problem.has_vjp():
+        return freely(True)
+    outward = constraint.outward(root.x)
+
+    def on_the_face(chosen: Any) -> Vector:
+        """A root that the set holds in place is P(y), for a free y a hair outside the set."""
+
+        def placed(y: Vector, values: Values) -> Vector:
+            return parts(values)[1].project(y)
+
+        def residual(y: Vector, values: Values) -> Vector:
+            return parts(values)[0](placed(y, values))
+
+        def fixed(y: Vector) -> Vector:
+            return problem.equations(problem.project(y))
+
+        dy = along(residual, fixed, x + outward, False, chosen)
+        dx = jax.jvp(placed, (x + outward, values), (dy, gated))[1]
+        return select(chosen, dx, dx.zeros())
+
+    if problem.f.size < problem.x.size:
+        return on_the_face(True)
+    # The set has a say only if x touches its edge, and the equations alone do not fix x.
+    touches = found & outward.map(lambda entry: entry != 0).any()
+    jacobian = _jacobian(problem, Linearization(problem.equations, root.x, problem.primitives))
+    policy = problem.policy(least_squares=not problem.is_square)
+    held = touches & ~is_regular(jacobian, abs(root.x), policy, root.settings, touches)
+    return freely(~held) + on_the_face(held)
+
+
+def _jacobian(problem: Problem, point: Linearization) -> LinearMap:
+    return problem.formed(point.as_map(problem.approximate_inverse(point.x)))
+
+
+def _within_budget(root: _Root, point: Linearization) -> Any:
+    return not root.problem.is_small or point.as_map().matrix_passes <= root.settings.max_passes
+
+
+def _solve_square(root: _Root, J: LinearMap, at: Linearization, b: Vector, allowed: Any) -> Vector:
+    problem, allowed = root.problem, allowed & _within_budget(root, at)
+    policy = problem.policy(least_squares=False)
+    system, _ = prepare(_jacobian(problem, at), abs(at.x), policy, allowed)
+    return apply_inverse(J.apply, Inversion(system, root.settings, allowed), b)
+
+
+def _solve_least_squares(
+    root: _Root, J: LinearMap, at: Linearization, b: Vector, allowed: Any
+) -> Vector:
+    if not at.has_vjp:
+        raise TypeError(
+            "The derivative of a system that is not square needs the vjp of F, but F has no "
+            "reverse-mode rule (does it use lax.while_loop?)."
+        )
+    problem, allowed = root.problem, allowed & _within_budget(root, at)
+    jacobian, policy = problem.formed(at.as_map()), problem.policy(least_squares=True)
+    scaling, solvable = choose_scaling(jacobian, abs(at.x), policy, root.settings, allowed)
+    inversion = Inversion(System.of(jacobian, scaling, policy), root.settings, allowed & solvable)
+    return apply_pseudoinverse(J, inversion, b)
 
 
 def _mix(tangent: Array) -> Array:
@@ -113,20 +187,18 @@ def _mix(tangent: Array) -> Array:
     return parts.noise(0) @ parts
 
 
-def _is_singular(point: Linearization, values: dict[int, Array], residual: Any) -> Array:
+def _is_singular(point: Linearization, values: Values, residual: Any) -> Array:
     """Whether the parameters move a row that x cannot, while an unknown has no effect at all.
 
     The pseudoinverse would quietly give zero there, as for x^3 = p at p = 0.
     """
-    x, values = constant((point.x, values))
     if not point.has_vjp:
         return jnp.array(False)
-    dead_rows = constant(point.jvp(x.noise(0))).map(lambda rows: rows == 0)
-    dead_columns = constant(point.vjp(point.f.noise(0))).map(lambda columns: columns == 0)
-    by_parameters = Linearization(
-        lambda values: residual(x, values),
-        values,
-        point.primitives,
+    x = point.x
+    dead_rows = point.jvp(x.noise(0)).map(lambda rows: rows == 0)
+    dead_columns = point.vjp(point.f.noise(0)).map(lambda columns: columns == 0)
+    by_parameters: Any = Linearization(
+        lambda values: residual(x, values), constant(values), point.primitives
     )
     felt = by_parameters.vjp(point.f.noise(1).masked(dead_rows))
     moved = functools.reduce(jnp.logical_or, [jnp.any(v != 0) for v in jax.tree.leaves(felt)])

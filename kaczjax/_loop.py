@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from . import _history, _stopping
+from . import _confirmation, _history, _stopping
 from ._inputs.constraints import Box, is_empty
 from ._inputs.problem import Problem
 from ._solution import Status
-from ._state import BEGIN, RESUME, RUNNING, TRY, State, StepRule, Turn
-from ._transforms import select, when
+from ._state import BEGIN, OVER, RESUME, RUNNING, TRY, State, StepRule, Turn
+from ._transforms import select
 from .methods import Method
 
 _MOST_SHORTENINGS = 40
@@ -55,7 +55,7 @@ def begin(problem: Problem, method: Method, history: int) -> State:
         status=jnp.where(invalid, jnp.int32(Status.NONFINITE), RUNNING),
         steps=count,
         passes=jnp.int32(problem.setup_passes + 1),  # one is kept for the reported residual
-        next_rounding_test=count if problem.tolerances is None else None,
+        next_confirmation=count if problem.tolerances is None else None,
         memory=method.initial_memory(problem, zero),
         history=_history.blank(problem, history) if history else None,
     )
@@ -76,7 +76,7 @@ def advance(problem: Problem, method: Method, state: State, limits: Limits, paus
         return can_go_on(problem, method, state, stop) & (state.passes < pause.passes)
 
     def is_due(state: State) -> Array:
-        test = state.next_rounding_test
+        test = state.next_confirmation
         return is_active(state) if test is None else is_active(state) & (test >= 0)
 
     def turn(state: State) -> State:
@@ -87,8 +87,8 @@ def advance(problem: Problem, method: Method, state: State, limits: Limits, paus
         """Rare events are kept out of the turn, which must be lean."""
         active = is_active(state)
         state = lax.while_loop(is_due, turn, state)
-        if state.next_rounding_test is not None:
-            state = _test_rounding(problem, state, active, limits)
+        if state.next_confirmation is not None:
+            state = _confirm(problem, state, active, limits)
         return method.recover(problem, state)
 
     if problem.tolerances is not None and len(method.stage_names(problem)) == 1:
@@ -126,8 +126,9 @@ def _turn(
         last_step = trial - state.x
         last_step_norm2 = last_step @ last_step
     taken_norm2 = jnp.where(stepped, last_step_norm2, 0)
-    settled = _stopping.has_converged(problem, x, last_step, taken_norm2, norm, state.norm)
-    converged = arrived & is_small & settled
+    # Under the default rule a small residual is only a reason to look closer.
+    converged = arrived & is_small & (problem.tolerances is not None)
+    is_noise = arrived & (norm <= _stopping.noise_target(problem))
 
     gain, patience = rule.patience(problem, state)
     gained = arrived & (merit < (1 - gain) * state.mark)
@@ -135,16 +136,18 @@ def _turn(
     exhausted = rejected & ((state.shortenings >= _MOST_SHORTENINGS) | jnp.isnan(state.step_norm2))
     status = first_status(
         (converged, Status.CONVERGED),
+        (is_noise, Status.NOISE_LEVEL_REACHED),
         (~(trying | finite) | (exhausted & ~(finite & movable)), Status.NONFINITE),
         (exhausted | (steps - last_gain > patience), Status.STALLED),
     )
 
-    next_test = state.next_rounding_test
+    next_test = state.next_confirmation
     wanted = active & ~rejected & (status == RUNNING)
     if next_test is not None:
         # A short step without gain hints at rounding. It is never itself a reason for success.
         resting = stepped & ~gained & (last_step_norm2 <= problem.eps * state.extent**2)
-        next_test = jnp.where(resting & (passes >= next_test), -1, next_test)
+        is_due = (resting | (arrived & is_small)) & (passes >= next_test)
+        next_test = jnp.where(is_due | (arrived & is_small & ~was_small), -1, next_test)
 
     # Propose. A linear solve waits if the run is about to be tested or to stop.
     waiting = (steps >= stop.steps) | (False if next_test is None else next_test < 0)
@@ -186,7 +189,7 @@ def _turn(
         status=jnp.where(proposed, jnp.asarray(proposal.status, jnp.int32), status),
         steps=steps,
         passes=passes + proposal.passes,
-        next_rounding_test=next_test,
+        next_confirmation=next_test,
         memory=proposal.memory,
         history=history,
     )
@@ -199,26 +202,34 @@ def first_status(*cases: tuple[Array, Status], otherwise: ArrayLike = RUNNING) -
     return status
 
 
-def _test_rounding(problem: Problem, state: State, active: Array, limits: Limits) -> State:
-    """Under the default rule, turn a pause in progress into success if the residual allows."""
-    assert state.next_rounding_test is not None
-    ended = active & (state.status >= int(Status.STALLED)) & jnp.isfinite(state.best_norm)
-    due = ended | (active & (state.status == RUNNING) & (state.next_rounding_test < 0))
-
-    def test(_: tuple, needed: Array) -> tuple[Array, Array]:
-        best = select(needed, state.best, state.x)
-        passes_left = jnp.where(needed, limits.passes - state.passes, 0)
-        return _stopping.at_rounding_level(
-            problem, best, state.best_norm, state.start_norm, ended, passes_left
-        )
-
-    explained, spent = when(
-        due & (state.passes < limits.passes), test, (jnp.array(False), jnp.int32(0))
+def _confirm(problem: Problem, state: State, active: Array, limits: Limits) -> State:
+    """Under the default rule, look for a root close by when the method pauses or gives up."""
+    assert state.next_confirmation is not None
+    is_running = state.status == RUNNING
+    gave_up = (state.status >= int(Status.STALLED)) & jnp.isfinite(state.best_norm)
+    beats_noise = (state.status == int(Status.NOISE_LEVEL_REACHED)) & (
+        state.norm <= _stopping.root_tolerance(problem, state.start_norm)
     )
-    passes = state.passes + spent
+    due = active & (gave_up | beats_noise | (is_running & (state.next_confirmation < 0)))
+    x = select(gave_up, state.best, state.x)
+    found = _confirmation.confirm(problem, x, state.start_norm, limits.passes - state.passes, due)
+    passes = state.passes + found.passes
+    # If rounding hides the answer, no stage can do better.
+    status = first_status(
+        (found.is_root, Status.CONVERGED),
+        (found.is_unknowable & ~beats_noise, Status.STALLED),
+        otherwise=state.status,
+    )
     return state._replace(
-        status=jnp.where(explained, int(Status.CONVERGED), state.status),
+        x=select(found.is_root, found.x, state.x),
+        best=select(found.is_root, found.x, state.best),
+        norm=jnp.where(found.is_root, found.norm, state.norm),
+        best_norm=jnp.where(found.is_root, found.norm, state.best_norm),
+        status=status,
+        phase=jnp.where(found.is_unknowable, OVER, state.phase),
         passes=passes,
         # Spacing the tests keeps their share of the work small.
-        next_rounding_test=jnp.where(due, passes + passes // 4 + spent, state.next_rounding_test),
+        next_confirmation=jnp.where(
+            due, passes + passes // 4 + found.passes, state.next_confirmation
+        ),
     )

@@ -8,9 +8,9 @@ from typing import Any
 from ._inputs.checks import LARGEST_COUNT, as_count, as_scalar, check_count, check_number
 from ._inputs.layout import PyTree
 from ._inputs.problem import PROBLEM_OPTIONS, Problem, read_problem
+from ._linear.pseudoinverse import LinearSettings
 from ._loop import Limits
 from ._program import Plan
-from ._pseudoinverse import LinearSettings
 from ._transforms import is_traced
 from .methods import Method, resolve
 
@@ -36,7 +36,7 @@ def read_plan(
     check_count("history", history)
     if is_traced(history):
         raise TypeError("history sets the size of arrays, so it must be a Python integer.")
-    problem = read_problem(F, x0, args, **problem_options)
+    problem = chosen.adapt(read_problem(F, x0, args, **problem_options))
     if problem.known_root is not None and not history:
         raise ValueError("known_root is used only by the history; pass history=N too.")
     chosen = chosen.bind(problem, args)

@@ -12,8 +12,8 @@ import numpy as np
 from . import _loop
 from ._inputs.checks import LARGEST_COUNT
 from ._inputs.problem import Problem
+from ._linear.pseudoinverse import LinearSettings
 from ._loop import Limits
-from ._pseudoinverse import LinearSettings
 from ._state import State
 from ._transforms import bounded_jit, constant
 from .methods import Method

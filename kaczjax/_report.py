@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from . import _history, _loop, _stopping
 from ._derivatives import differentiable_root
-from ._inputs.problem import Problem
+from ._missing_rules import forward_only
 from ._program import Plan
 from ._solution import Context, History, Solution, Status
 from ._state import RUNNING, State
@@ -37,7 +37,7 @@ def solution_of(plan: Plan, arrays: Report) -> Solution:
         method.name,
         method.stage_names(problem),
         constrained=problem.constraint is not None,
-        single_precision_tolerance=problem.tolerances is not None and not problem.is_double,
+        single_precision=not problem.is_double,
     )
     trees = arrays._replace(
         x=problem.x.skeleton.fill(arrays.x),
@@ -53,6 +53,8 @@ def report(plan: Plan, state: State) -> Report:
     claimed = verdict(constant(plan), state, state.best_norm)
     x = differentiable_root(problem, state.best, claimed == int(Status.CONVERGED), plan.derivative)
     residual, aux = problem.equations.evaluate(x)
+    if not problem.has_vjp():
+        residual, aux = forward_only((residual, aux))
     # The last word goes to the residual that the user sees.
     norm = constant(problem.f.pack(residual)).norm()
     status = verdict(constant(plan), state, norm)
@@ -72,24 +74,16 @@ def verdict(plan: Plan, state: State, norm: Array) -> Array:
     stopped_by_caller = _loop.can_go_on(problem, plan.method, state, plan.limits)
     out_of_steps = stopped_by_caller | (evaluated & (state.steps >= plan.limits.steps))
     claimed = state.status == int(Status.CONVERGED)
-    # Two evaluations at rounding level differ, so the default rule's verdict is not reopened.
-    at_rounding_level = claimed & (problem.tolerances is None)
-    # The default rule asks more than the target. Only a run cut short while gaining is excused.
-    cut_short = (state.status == RUNNING) & (state.last_gain == state.steps)
-    eligible = claimed | cut_short | (problem.tolerances is not None)
-    is_root = eligible & (norm <= _stopping.root_tolerance(problem, start_norm))
+    is_root = norm <= _stopping.root_tolerance(problem, start_norm)
+    if problem.tolerances is None:  # two evaluations at rounding level differ
+        is_root = claimed
     invalid_start = ~evaluated & (state.status == int(Status.NONFINITE))
     return _loop.first_status(
         (invalid_start | ~jnp.isfinite(norm), Status.NONFINITE),
         (is_root, Status.CONVERGED),
-        (norm <= _noise_target(problem), Status.NOISE_LEVEL_REACHED),
-        (at_rounding_level & (state.best_norm > _noise_target(problem)), Status.CONVERGED),
+        (norm <= _stopping.noise_target(problem), Status.NOISE_LEVEL_REACHED),
         (claimed, Status.STALLED),
         ((state.status == RUNNING) & out_of_steps, Status.MAX_STEPS),
         (state.status == RUNNING, Status.MAX_PASSES),
         otherwise=state.status,
     )
-
-
-def _noise_target(problem: Problem) -> Any:
-    return -1 if problem.noise is None else problem.noise.factor * problem.noise.level

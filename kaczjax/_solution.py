@@ -65,7 +65,7 @@ class Context(NamedTuple):
     method: str
     stages: tuple[str, ...]
     constrained: bool
-    single_precision_tolerance: bool
+    single_precision: bool
 
 
 @jax.tree_util.register_dataclass
@@ -197,10 +197,10 @@ class Solution:
             advice += " There may be no root within the bounds or the projection's set."
         if context.method != "auto":
             advice += ' Try method="auto", which solves many more systems.'
-        if context.single_precision_tolerance:
+        if context.single_precision:
             advice += (
-                " The solve ran in float32, which may be too coarse for the tolerance. For 64-bit "
-                'mode, call jax.config.update("jax_enable_x64", True) first and use float64 arrays.'
+                " The solve ran in float32, which may be too coarse to tell; float64 would help. "
+                'Call jax.config.update("jax_enable_x64", True) first, and use float64 arrays.'
             )
         return f"{headline}: {facts} {advice}"
 

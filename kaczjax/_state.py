@@ -20,6 +20,7 @@ RUNNING = -1  # in place of a Status
 BEGIN = 0  # evaluate x, the first point of a stage
 TRY = 1  # evaluate x + step, and accept or shorten it
 RESUME = 2  # return to x, where the method paused in its linear solve
+OVER = 3  # nothing: the run has failed in a way that no later stage can mend
 
 
 class StepRecord(NamedTuple):
@@ -52,7 +53,7 @@ class State(NamedTuple):
     status: Array
     steps: Array
     passes: Array
-    next_rounding_test: Array | None  # in passes; negative when one is due now
+    next_confirmation: Array | None  # in passes; negative when one is due now
     memory: Any  # the method's own
     history: History | None
 

@@ -15,6 +15,8 @@ from .._transforms import NO_DERIVATIVE, is_traced
 from .layout import Layout, PyTree, take_arrays
 from .tracing import Traced, trace
 
+_PUSHES = 8
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -41,6 +43,10 @@ class Box:
         )
         return lambda v: v.masked(free)
 
+    def outward(self, x: Vector) -> Vector:
+        """Nothing: `project` already differentiates a value on a bound as held there."""
+        return x.zeros()
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -58,6 +64,23 @@ class Projection:
             return jax.linearize(self.project, x - ratio(hair, gradient.norm()) * gradient)[1]
         except NO_DERIVATIVE:  # steps are still projected
             return lambda v: v
+
+    def outward(self, x: Vector) -> Vector:
+        """A tiny step out of the set, through every face that x touches. Zero inside the set.
+
+        At x itself the derivative of a projection is arbitrary; that of `jnp.clip` is one half.
+        """
+        hair = jnp.finfo(x.dtype).eps ** 0.75
+        largest = jnp.where(x.max_abs() > 0, x.max_abs(), 1)
+
+        def push(k: jax.Array, total: Vector) -> Vector:
+            # Each step is tried both ways, so a bound is sure to be met. A zero has no size.
+            sizes = abs(x).map(lambda size: jnp.where(size > 0, size, largest))
+            sign = (1 - 2 * (k % 2)).astype(x.dtype)
+            moved = x + sign * hair * sizes * x.noise(k // 2)
+            return total + (moved - self.project(moved))
+
+        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(_PUSHES), push, x.zeros())
 
 
 Constraint = Box | Projection

@@ -52,7 +52,7 @@ class Fingerprint:
             hash(value)
         except TypeError:
             return self._unique()
-        return type(value), value
+        return value
 
     def _jaxpr(self, jaxpr: Any, reachable: bool, rules: bool) -> Hashable:
         inputs = [*jaxpr.constvars, *jaxpr.invars]
@@ -63,10 +63,11 @@ class Fingerprint:
                 return names[item]
             if isinstance(item.val, np.ndarray):  # this may be a view of the user's own array
                 item.val = item.val.copy()
-            if reachable and not item.aval.shape and jnp.issubdtype(item.aval.dtype, jnp.inexact):
+            kind: Any = item.aval
+            if reachable and not kind.shape and jnp.issubdtype(kind.dtype, jnp.inexact):
                 group = self.exponents if is_exponent else self.numbers
-                return item.aval, self._variable(item, group)
-            return item.aval, self._digest(item.val)
+                return kind, self._variable(item, group)
+            return kind, self._digest(item.val)
 
         equations = []
         for equation in jaxpr.eqns:

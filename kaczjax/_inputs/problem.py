@@ -12,7 +12,10 @@ import numpy as np
 from jax import Array
 
 from .._linear import dense
-from .._linear.linearization import SCALING_PROBES, Linearization, balancing_weights
+from .._linear.linearization import Linearization
+from .._linear.maps import NORM_PROBES, LinearMap, Matrix
+from .._linear.scaling import reciprocal_norms
+from .._linear.solve import Policy
 from .._linear.vector import Operator, Vector
 from .._transforms import bounded_jit, constant, is_traced
 from .checks import as_scalar, check_not_negative, check_number
@@ -44,6 +47,7 @@ class Problem:
     preconditioner: Traced | None = None
     known_root: Vector | None = None
     key: Array | None = None
+    dense_limit: int = field(default=dense.MOST_UNKNOWNS, metadata={"static": True})
     setup_passes: int = field(default=0, metadata={"static": True})
 
     @property
@@ -80,13 +84,26 @@ class Problem:
             return zero
         return jax.eval_shape(self.equations, zero).zeros()
 
-    def is_small(self, most_unknowns: int = dense.MOST_UNKNOWNS) -> bool:
-        """Whether to form the Jacobian."""
-        fits = dense.is_small(self.f.size, self.x.size, most_unknowns)
-        if not fits or self.preconditioner is not None:
-            return False
+    @property
+    def is_small(self) -> bool:
+        """Whether to form the Jacobian rather than iterate."""
+        fits = dense.is_small(self.f.size, self.x.size, self.dense_limit)
+        return fits and self.preconditioner is None and not self._is_explicitly_sharded
+
+    @property
+    def _is_explicitly_sharded(self) -> bool:
         types = self.equations.function.program.jaxpr.in_avals[-len(self.x.shapes) :]
-        return not any(axis for kind in types for axis in kind.sharding.spec)
+        return any(axis for kind in types for axis in kind.sharding.spec)
+
+    def policy(self, least_squares: bool) -> Policy:
+        may_form_matrix = self.dense_limit > 0 and dense.may_fall_back(self.f.size, self.x.size)
+        return Policy(self.eps, least_squares, may_form_matrix and not self._is_explicitly_sharded)
+
+    def formed(self, jacobian: LinearMap) -> LinearMap:
+        """The map as a `Matrix`, if the problem is small."""
+        if not self.is_small:
+            return jacobian
+        return Matrix.of(jacobian.matrix(), jacobian.domain, jacobian.image)
 
     def has_vjp(self) -> bool:
         return self.equations.has_vjp()
@@ -111,10 +128,11 @@ class Problem:
     def unweighted(self, f: Vector) -> Vector:
         return f if self.row_weights is None else f / self.row_weights
 
-    def approximate_inverse(self, x: Vector) -> Operator:
+    def approximate_inverse(self, x: Vector) -> Operator | None:
         """The preconditioner at x, for unweighted residuals."""
         function = self.preconditioner
-        assert function is not None
+        if function is None:
+            return None
         return lambda r: self.x.pack(function(*self.x.unpack(x), *self.f.unpack(r)))
 
     def key_at(self, step: Array) -> Array:
@@ -224,15 +242,15 @@ def _with_row_scale(problem: Problem, row_scale: Any) -> Problem:
         return replace(problem, row_weights=read_weights(problem.f, row_scale, "row_scale"))
     if row_scale != "auto":
         raise ValueError(f'row_scale must be "auto" or a pytree of weights, not {row_scale!r}.')
-    passes = 1 + min(SCALING_PROBES, problem.x.size)
+    passes = 1 + min(NORM_PROBES, problem.x.size)
     return replace(problem, row_weights=_probe_rows(constant(problem)), setup_passes=passes)
 
 
 @bounded_jit
 def _probe_rows(problem: Problem) -> Vector:
     point = problem.linearize(problem.x0())
-    size = point.f.max_abs()
-    return balancing_weights(point, jnp.where(size > 0, size, 1))[0]
+    weights, typical, _ = reciprocal_norms(point.as_map().row_norms(point.x.ones())[0])
+    return (weights / typical).map(lambda w: jnp.minimum(w, jnp.finfo(w.dtype).max ** 0.25))
 
 
 def _read_preconditioner(problem: Problem, preconditioner: Any, args: tuple) -> Traced:

@@ -62,10 +62,8 @@ def _holds_any(equation: Any, stand_ins: Mapping[int, Any]) -> bool:
 
 def _jit(run: Run, operands: list, jaxpr: Any, out_shardings: tuple, **_: Any) -> list:
     return [
-        lax.with_sharding_constraint(output, to)
-        if isinstance(to, jax.sharding.Sharding)
-        else output
-        for output, to in zip(run(jaxpr, operands), out_shardings, strict=True)
+        lax.with_sharding_constraint(array, to) if isinstance(to, jax.sharding.Sharding) else array
+        for array, to in zip(run(jaxpr, operands), out_shardings, strict=True)
     ]
 
 

@@ -107,7 +107,7 @@ def trace(
 
     def closed(*operands: Array) -> list[Array]:
         rest = iter(operands)
-        stand_ins = {}
+        stand_ins: dict[int, Array] = {}
         for group, numbers in zip(literals.values(), rest, strict=False):
             stand_ins.update(zip(map(id, group), numbers, strict=True))
         stand_ins.update(zip(map(id, arrays), rest, strict=False))

@@ -1,15 +1,24 @@
 """Direct linear solves, for systems so small that their Jacobian costs less than iterating."""
 
+import math
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
+from .._transforms import when
+from .maps import product
 from .vector import ratio
 
 MOST_UNKNOWNS = 100
 _MOST_UNROLLED = 6
 _MOST_ENTRIES = 2**20
+_MOST_ENTRIES_AS_LAST_RESORT = 2**22
+_MOST_ERROR = 1e-2  # of a worst-case bound, which real errors stay well below
+_GAP = 1e3
 _FEW_COLUMNS = 16  # however tall, no more memory than the vectors of a Krylov solve
 
 
@@ -17,19 +26,21 @@ def is_small(m: int, n: int, most_unknowns: int = MOST_UNKNOWNS) -> bool:
     return n <= most_unknowns and (n <= _FEW_COLUMNS or m * n <= max(_MOST_ENTRIES, n * n))
 
 
-def reciprocal_sizes(matrix: Array, axis: int) -> Array:
-    """One over the largest entry along the axis, or one if that is zero."""
-    size = jnp.abs(matrix).max(axis=axis)
-    return 1 / jnp.where(size > 0, size, 1)
+def may_fall_back(m: int, n: int) -> bool:
+    """Whether to form a matrix on which Krylov solves fail.
+
+    On several devices the vectors may be sharded, and the mere option would gather them.
+    """
+    return m * n <= _MOST_ENTRIES_AS_LAST_RESORT and jax.device_count() == 1
 
 
 def eliminate(matrix: Array, b: Array) -> tuple[Array, Array]:
-    """The solution by elimination with partial pivoting, and the sizes of the pivots."""
-    n, augmented = b.size, jnp.column_stack([matrix, b])
+    """The solution for each column of b, by partial pivoting; and the sizes of the pivots."""
+    n, augmented = len(b), jnp.column_stack([matrix, b])
     if n <= _MOST_UNROLLED:
         return _eliminate_unrolled(augmented)
     factors = lax.linalg.lu(augmented)[0]
-    return solve_triangular(factors[:, :n], factors[:, n]), jnp.abs(jnp.diag(factors))
+    return solve_triangular(factors[:, :n], factors[:, n:]), jnp.abs(jnp.diag(factors))
 
 
 def _eliminate_unrolled(rest: Array) -> tuple[Array, Array]:
@@ -49,7 +60,8 @@ def _eliminate_unrolled(rest: Array) -> tuple[Array, Array]:
         rest = rest[:, 1:] - rest[:, :1] * reduced[-1][None]
     solution: list[Array] = []
     for row in reversed(reduced):
-        solution.insert(0, row[-1] - sum(row[j] * known for j, known in enumerate(solution)))
+        known = sum(row[j] * later for j, later in enumerate(solution))
+        solution.insert(0, row[len(solution) :] - known)
     return jnp.stack(solution), jnp.stack(pivots)
 
 
@@ -57,16 +69,41 @@ def solve_quickly(matrix: Array, b: Array) -> tuple[Array, Array]:
     """The solution, and whether the matrix is so plainly regular that no more care is needed."""
     solution, pivots = eliminate(matrix, b)
     floor = jnp.finfo(b.dtype).eps ** 0.6 * pivots.max()
-    return solution, jnp.all((pivots > floor) & jnp.isfinite(solution))
+    return solution[:, 0], jnp.all((pivots > floor) & jnp.isfinite(solution[:, 0]))
 
 
-def solve_square(matrix: Array, b: Array) -> tuple[Array, Array]:
-    """The solution, and whether the matrix is regular, however its rows and columns are scaled."""
-    rows = reciprocal_sizes(matrix, axis=1)
-    matrix = rows[:, None] * matrix
-    solution, pivots = eliminate(matrix, rows * b)
-    noise = 4 * b.size * jnp.finfo(b.dtype).eps * jnp.abs(matrix).max(axis=0)
-    return solution, jnp.all((pivots > noise) & jnp.isfinite(solution))
+class Inverse(NamedTuple):
+    matrix: Array
+    is_sound: Array  # rounding leaves it a few digits
+
+
+def invert(matrix: Array, eps: float, may_be_singular: bool) -> Inverse:
+    """The inverse of a balanced matrix, or if `may_be_singular` its pseudoinverse."""
+    m, n = matrix.shape
+    if m != n:
+        return _pseudoinverse(matrix, eps)
+    inverse = eliminate(matrix, jnp.eye(n, dtype=matrix.dtype))[0]
+    # The spectral radius of |A^-1| |A| is the condition number under the best scaling (Bauer), so
+    # it tells a singular matrix from one that is only badly scaled. Two powers bound it from above.
+    once = product(jnp.abs(inverse), jnp.abs(matrix).sum(axis=1))
+    twice = product(jnp.abs(inverse), product(jnp.abs(matrix), once))
+    found = Inverse(inverse, jnp.all(eps * twice <= _MOST_ERROR * once) & jnp.isfinite(twice).all())
+    if not may_be_singular:
+        return found
+    return when(
+        ~found.is_sound, lambda _, needed: _pseudoinverse(jnp.where(needed, matrix, 0), eps), found
+    )
+
+
+def _pseudoinverse(matrix: Array, eps: float) -> Inverse:
+    finite = jnp.isfinite(matrix).all()
+    left, singular, right = jnp.linalg.svd(jnp.where(finite, matrix, 0), full_matrices=False)
+    noise = 2 * math.sqrt(len(singular)) * eps * singular[0]
+    kept = singular > noise
+    # Singular values that sink into the noise without a gap are not zeros, only too small to see.
+    least = jnp.where(kept.all(), 1 / _MOST_ERROR * eps * singular[0], _GAP * noise)
+    is_sound = finite & jnp.all(~kept | (singular >= least))
+    return Inverse((right.T * jnp.where(kept, ratio(1, singular), 0)[None]) @ left.T, is_sound)
 
 
 def least_squares(matrix: Array, b: Array, damping: ArrayLike = 0.0) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .._transforms import select
+from .maps import LinearMap, transposed
 from .vector import Operator, Vector, ratio
 
 PASSES_PER_ITERATION = 2
@@ -62,6 +63,31 @@ def begin(b: Vector, zero: Vector, square: bool) -> Krylov:
         largest_gain2=0 * one,
         done=jnp.array(False),
     )
+
+
+def iterate(
+    A: LinearMap,
+    b: Vector,
+    state: Krylov,
+    uses_cgls: Array,
+    tolerance: ArrayLike,
+    until: ArrayLike,
+    patience: ArrayLike,
+    damping: ArrayLike | None = None,
+) -> Krylov:
+    """Go on with BiCGStab or CGLS, whichever is asked for and possible. See `solution_of`."""
+    if A.preconditioner is not None:  # on the right, so that the residual keeps its meaning
+        A = A.after(A.preconditioner, transposed(A.preconditioner, A.image))
+    if state.raw_solution is not None:
+        state = bicgstab(A.apply, b, state, tolerance, jnp.where(uses_cgls, 0, until), patience)
+    if A.transpose is not None:
+        limit = jnp.where(uses_cgls, until, 0)
+        state = cgls(A.apply, A.transpose, b, state, tolerance, limit, patience, damping)
+    return state
+
+
+def solution_of(A: LinearMap, state: Krylov) -> Vector:
+    return state.solution if A.preconditioner is None else A.preconditioner(state.solution)
 
 
 def bicgstab(

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from .._transforms import NO_DERIVATIVE
+from .maps import LinearMap
 from .vector import Operator, Vector, ratio
 
 # Primitives that can keep a derivative from being transposed.
@@ -73,59 +73,20 @@ class Linearization:
         if self._transposes:
             return self._transposed(v)
         # A difference is all that is left. Inexact steps cost time, never correctness.
-        length = jnp.finfo(v.dtype).eps ** 0.5 * (1 + self.x.norm())
-        h = ratio(length, v.norm())
+        sizes = abs(self.x).map(lambda size: jnp.where(size > 0, size, 1))
+        h = ratio(jnp.finfo(v.dtype).eps ** 0.5 * (sizes @ abs(v)), v @ v)
         return (self._function(self.x + h * v) - self.f) * ratio(1, h)
 
     @property
-    def matrix_passes(self) -> int:
-        return self.f.size if self._by_rows else self.x.size
+    def has_jvp(self) -> bool:
+        return not self._reverse or self._transposes
 
-    @property
-    def _by_rows(self) -> bool:
-        return self._reverse and not self._transposes
+    def as_map(self, preconditioner: Operator | None = None) -> LinearMap:
+        transpose = self.vjp if self.has_vjp else None
+        return LinearMap(self.jvp, transpose, self.x, self.f, preconditioner, not self.has_jvp)
 
-    def matrix(self) -> Array:
-        """The dense Jacobian, for small systems only."""
-        return to_matrix(self.vjp, self.f).T if self._by_rows else to_matrix(self.jvp, self.x)
-
-
-def to_matrix(operator: Operator, like: Vector) -> Array:
-    def column(unit: Array) -> Array:
-        return operator(like.unravel(unit)).ravel()
-
-    return jax.vmap(column, out_axes=1)(jnp.eye(like.size, dtype=like.dtype))
-
-
-def squared_row_norms(jvp: Callable[[Vector], Any], x: Vector, f: Vector, probes: int) -> Vector:
-    """The squared norms of the Jacobian's rows, from `probes` jvps and in O(m + n) memory.
-
-    Probe k holds random signs at the positions equal to k modulo `probes`. The result is exact for
-    a row whose entries fall in different probes, so for any row if `probes` >= n, and unbiased
-    otherwise.
-    """
-
-    def add_probe(k: Array, total: Vector) -> Vector:
-        signs = x.noise(0).map(jnp.sign)
-        column = jvp(signs.masked(x.positions().map(lambda index: index % probes == k)))
-        return total + column * column
-
-    return lax.fori_loop(jnp.int32(0), jnp.int32(min(probes, x.size)), add_probe, f.zeros())
-
-
-SCALING_PROBES = 7  # a prime, since stencils repeat at powers of two and ten
-UNEVEN = 2.0  # rows this uneven are worth balancing; the probes' own noise stays well below it
-
-
-def balancing_weights(linearization: Linearization, unit: Array) -> tuple[Vector, Array]:
-    """Weights that give the Jacobian's rows equal norms, and how unequal those are.
-
-    The unevenness is the mean norm times the mean reciprocal norm. `unit` is the size of the
-    residual, which keeps the squares in range.
-    """
-    x, f = linearization.x, linearization.f
-    squares = squared_row_norms(lambda v: linearization.jvp(v) / unit, x, f, SCALING_PROBES)
-    norms = squares.map(lambda square: jnp.where(jnp.isfinite(square), jnp.sqrt(square), 0))
-    mean, ceiling = norms.sum() / f.size, jnp.finfo(f.dtype).max ** 0.25
-    weights = norms.map(lambda norm: jnp.where(norm > 0, jnp.minimum(mean / norm, ceiling), 1))
-    return weights, weights.sum() / f.size
+    def as_differentiable_map(self) -> LinearMap:
+        """The map for JAX to transpose or differentiate, which a difference would not allow."""
+        if self.has_jvp:
+            return self.as_map()
+        return replace(self.as_map(), apply=jax.linearize(self._function, self.x)[1])

@@ -86,6 +86,9 @@ class Vector:
     def zeros(self) -> Vector:
         return optax.tree.zeros_like(self)
 
+    def ones(self) -> Vector:
+        return optax.tree.ones_like(self)
+
     def positions(self) -> Vector:
         """The index of every entry, counting through the leaves."""
         leaves, start = [], 0

@@ -38,7 +38,7 @@ class RootFinder(optx.AbstractRootFinder):
         plan = read_plan(
             lambda y: fn(y, args)[0], y, self.method, atol=self.atol, rtol=self.rtol, **settings
         )
-        return constant(plan)
+        return plan
 
     def init(
         self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
@@ -47,7 +47,7 @@ class RootFinder(optx.AbstractRootFinder):
 
     def step(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
         loop, y0 = state
-        plan = self._plan(fn, y0, args, options)
+        plan = constant(self._plan(fn, y0, args, options))
         loop = step(plan, constant(loop))
         y = plan.problem.x.tree(loop.x)
         return y, (loop, y0), fn(y, args)[1]
@@ -56,7 +56,7 @@ class RootFinder(optx.AbstractRootFinder):
         # y is from before the step, so only the state can be trusted.
         loop, y0 = state
         plan = self._plan(fn, y0, args, options)
-        done = ~gauge(plan, loop).running
+        done = ~gauge(constant(plan), loop).running
         # optimistix has no room for our statuses; the nearest of its own stands in.
         result = optx.RESULTS.successful
         for failed, code in (
@@ -72,6 +72,7 @@ class RootFinder(optx.AbstractRootFinder):
     ) -> Any:
         loop, y0 = state
         plan = self._plan(fn, y0, args, options)
+        # The steps carry no tangent, so an adjoint that goes through them gets ours from here.
         arrays = report(plan, constant(loop))
         y = plan.problem.x.skeleton.fill(arrays.x)
         return y, fn(y, args)[1], {"status": arrays.status, "passes": arrays.passes}

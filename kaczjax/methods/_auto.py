@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from .._inputs.problem import Problem
 from .._linear import dense
 from .._linear.vector import Vector
 from .._solution import Status
-from .._state import BEGIN, RUNNING, Proposal, State, StepRecord, Turn
+from .._state import BEGIN, OVER, RUNNING, Proposal, State, StepRecord, Turn
 from .._transforms import select, when
 from . import _plan
 from ._base import Method, static
@@ -70,8 +70,11 @@ class Auto(Method):
     def __post_init__(self) -> None:
         check_count("dense_limit", self.dense_limit)
 
+    def adapt(self, problem: Problem) -> Problem:
+        return replace(problem, dense_limit=self.dense_limit)
+
     def rule(self, problem: Problem) -> AllRows:
-        is_dense = problem.is_small(self.dense_limit) and problem.noise is None
+        is_dense = problem.is_small and problem.noise is None
         plan = _stages(problem)
         kind = _AllRowsOrABNKAm if any(stage.kaczmarz for stage in plan) else AllRows
         return kind(plan, Dense() if is_dense else MatrixFree())
@@ -85,6 +88,7 @@ class Auto(Method):
     def recover(self, problem: Problem, state: State) -> State:
         plan = _stages(problem)
         failed = (state.status >= int(Status.STALLED)) & jnp.isfinite(state.best_norm)
+        failed &= state.phase != OVER
         is_last = state.stage == len(plan) - 1
         following = jnp.minimum(state.stage + 1, len(plan) - 1)
         skipped = _plan.lookup(plan, following, problem.x.dtype).needs_drop & (

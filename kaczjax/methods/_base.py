@@ -56,6 +56,10 @@ class Method(abc.ABC):
     def rule(self, problem: Problem) -> StepRule:
         """The method as a row selection and a step rule."""
 
+    def adapt(self, problem: Problem) -> Problem:
+        """The problem, with any setting of the method that also governs checks and derivatives."""
+        return problem
+
     def bind(self, problem: Problem, args: tuple) -> Self:
         """Check that the method suits the problem, and turn its options into arrays."""
         return self

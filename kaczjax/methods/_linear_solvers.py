@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._inputs.problem import Problem
 from .._linear import dense, krylov
-from .._linear.linearization import SCALING_PROBES, UNEVEN, balancing_weights, to_matrix
+from .._linear.maps import LinearMap, Matrix, Scaling
+from .._linear.scaling import SWEEP_PASSES, sweep
+from .._linear.solve import prepare
 from .._linear.vector import Operator, Vector, ratio, usable_unit
 from .._state import Turn
 from .._transforms import select, when
@@ -28,46 +30,57 @@ class Dense(LinearSolver):
     def least_passes(self, problem: Problem) -> int:
         return problem.matrix_passes()
 
-    def solve(self, problem: Problem, turn: Turn, task: Task, memory: Any) -> Answer:
+    def initial_memory(self, problem: Problem, zero: Vector) -> Array:
+        """The largest norm that each column has had in this stage."""
+        return zero.ravel()
+
+    def solve(self, problem: Problem, turn: Turn, task: Task, memory: Array) -> Answer:
         point, stage = turn.point, task.stage
         m, n = problem.f.size, problem.x.size
-        ready = turn.passes_left >= point.matrix_passes
+        J = point.as_map()
+        ready = turn.passes_left >= J.matrix_passes
         b = -point.f.ravel()
-        jacobian = lax.cond(ready, point.matrix, lambda: jnp.zeros((m, n), b.dtype))
+        jacobian = lax.cond(ready, J.matrix, lambda: jnp.zeros((m, n), b.dtype))
         zero = jnp.zeros((), b.dtype)
 
-        def solve_carefully(_: tuple, needed: Array) -> tuple[Array, Array, Array]:
+        def solve_carefully(before: tuple, needed: Array) -> tuple:
             unit = usable_unit(turn.merit)
             matrix, rhs = jnp.where(needed, jacobian, 0) / unit, b / unit
             # Scaled columns would lead a wide system away from its nearest root.
-            columns = jnp.where(stage.scales & (m >= n), dense.reciprocal_sizes(matrix, 0), 1)
+            # As in MINPACK a weight never grows, or an unknown that loses its effect would run off.
+            norms = jnp.maximum(before[-1], jnp.abs(jacobian).sum(axis=0))
+            columns = jnp.where(stage.scales & (m >= n) & (norms > 0), unit / norms, 1)
             basis = jnp.diag(columns)
             if problem.constraint is not None:
                 free = problem.constraint.free_directions(point.x, point.x.unravel(-rhs @ matrix))
-                basis = to_matrix(free, point.x) * columns[None]
+                basis = LinearMap(free, None, point.x, point.x).matrix() * columns[None]
             solution, slope = dense.least_squares(matrix @ basis, rhs, task.damping)
             step = basis @ solution
             residual = rhs - matrix @ step
-            fitted = (step, residual @ residual / (rhs @ rhs), slope)
+            fitted: Any = (step, residual @ residual / (rhs @ rhs), slope, norms)
             if not problem.is_square:
                 return fitted
-            step, regular = dense.solve_square(matrix, rhs)
-            return select(regular & exact, (step, zero, zero + 1), fitted)
+            formed, policy = Matrix.of(matrix, point.x, point.f), problem.policy(False)
+            system, _ = prepare(formed, abs(point.x), policy, needed)
+            newton, regular = system.estimate(point.f.unravel(rhs))
+            return select(regular & exact, (newton.ravel(), zero, zero + 1, norms), fitted)
 
         exact = jnp.logical_not(stage.least_squares)
         step, solved = jnp.zeros(n, b.dtype), jnp.array(False)
         if problem.is_square:
             step, solved = dense.solve_quickly(jacobian, b)
         needed = ready & ~(solved & exact)
-        step, residual2, slope = when(needed, solve_carefully, (step, zero, zero + 1))
-        passes = jnp.where(ready, jnp.int32(point.matrix_passes), 0)
-        return Answer(point.x.unravel(step), residual2, slope, passes, ready, None)
+        quick = (step, zero, zero + 1, jnp.where(task.is_first, 0, memory))
+        step, residual2, slope, norms = when(needed, solve_carefully, quick)
+        passes = jnp.where(ready, jnp.int32(J.matrix_passes), 0)
+        return Answer(point.x.unravel(step), residual2, slope, passes, ready, norms)
 
 
 class KrylovMemory(NamedTuple):
     solve: krylov.Krylov
-    weights: Vector | None
-    scaling: Array
+    weights: Scaling | None
+    scaling: Array  # one of the decisions above
+    sweeps: Array
     least_squares: Array  # CGLS in place of BiCGStab
     retry: Array  # begin the solve again, with CGLS
     patience: Array
@@ -77,15 +90,15 @@ class MatrixFree(LinearSolver):
     """BiCGStab on square systems for as long as it works, and CGLS otherwise."""
 
     def least_passes(self, problem: Problem) -> int:
-        probes = SCALING_PROBES if _may_balance(problem) else 0
+        probes = SWEEP_PASSES if _may_balance(problem) else 0
         return probes + (problem.constraint is not None) + krylov.PASSES_PER_ITERATION + 1
 
     def initial_memory(self, problem: Problem, zero: Vector) -> KrylovMemory:
         f = problem.zero_residual(zero)
         solve = krylov.begin(f, zero, _may_use_bicgstab(problem))
-        weights = f if _may_balance(problem) else None
-        no = jnp.array(False)
-        return KrylovMemory(solve, weights, jnp.int32(_PLAIN), no, no, jnp.int32(0))
+        weights = Scaling(f + f.ones(), zero + zero.ones()) if _may_balance(problem) else None
+        no, count = jnp.array(False), jnp.int32(0)
+        return KrylovMemory(solve, weights, jnp.int32(_PLAIN), count, no, no, count)
 
     def solve(self, problem: Problem, turn: Turn, task: Task, memory: KrylovMemory) -> Answer:
         point, stage = turn.point, task.stage
@@ -95,30 +108,28 @@ class MatrixFree(LinearSolver):
         if has_choice:
             least_squares = jnp.where(task.is_first, stage.least_squares, memory.least_squares)
         reevaluated = turn.wanted & (memory.retry | (memory.scaling == _PROBE)) & ~task.is_new
-        weights, scaling, rebalanced, passes = _balance(problem, turn, task, memory)
+        weights, scaling, sweeps, rebalanced, passes = _balance(problem, turn, task, memory)
         passes += reevaluated.astype(jnp.int32)
 
         afresh = task.is_new | memory.retry | rebalanced
         if problem.constraint is not None:  # the vjp that finds the free directions
             passes += (afresh | ~turn.wanted).astype(jnp.int32)
-        A, transpose, b, to_step = _linear_system(problem, turn, weights, scaling, least_squares)
+        A, b, to_step = _linear_system(problem, turn, weights, least_squares)
 
         fresh = krylov.begin(b, point.x.zeros(), _may_use_bicgstab(problem))
         solve = before = select(afresh, fresh, memory.solve)
         until = before.iterations + (turn.passes_left - passes) // krylov.PASSES_PER_ITERATION
         until = jnp.where(scaling == _UNDECIDED, jnp.minimum(until, _SLOW_ITERATIONS), until)
+        until = jnp.where(scaling == _PROBE, 0, until)
         usual = krylov.usual_patience(problem.x.size)
         patience = jnp.where(task.is_first, usual, memory.patience)
-        if _may_use_bicgstab(problem):
-            limit = jnp.where(least_squares, 0, until)
-            solve = krylov.bicgstab(A, b, solve, task.forcing, limit, patience)
-        if has_choice or not _may_use_bicgstab(problem):
-            limit = jnp.where(least_squares, until, 0)
-            solve = krylov.cgls(A, transpose, b, solve, task.forcing, limit, patience, task.damping)
+        solve = krylov.iterate(
+            A, b, solve, least_squares, task.forcing, until, patience, task.damping
+        )
         passes += krylov.PASSES_PER_ITERATION * (solve.iterations - before.iterations)
 
         slow = (scaling == _UNDECIDED) & ~solve.done & (solve.iterations >= _SLOW_ITERATIONS)
-        step = to_step(solve.solution)
+        step = to_step(krylov.solution_of(A, solve))
         # On a singular system BiCGStab stagnates, and drifts far along the null space.
         usable = (solve.residual2 < _USABLE) & (step @ step < (_DRIFT * task.extent) ** 2)
         usable |= solve.residual2 <= task.forcing**2
@@ -132,6 +143,7 @@ class MatrixFree(LinearSolver):
             solve,
             weights,
             jnp.where(slow, _PROBE, scaling),
+            sweeps,
             stays | retry,
             retry,
             jnp.where(gave_up, jnp.minimum(3 * patience, longest), patience),
@@ -141,33 +153,26 @@ class MatrixFree(LinearSolver):
 
 
 def _linear_system(
-    problem: Problem, turn: Turn, weights: Vector | None, scaling: Array, least_squares: Array
-) -> tuple[Operator, Operator, Vector, Operator]:
-    """J d = -f, scaled and preconditioned, as A y = b: A, its transpose, b, and y -> d."""
+    problem: Problem, turn: Turn, weights: Scaling | None, least_squares: Array
+) -> tuple[LinearMap, Vector, Operator]:
+    """J d = -f, scaled, as A y = b: A, b, and y -> d."""
     point, unit = turn.point, usable_unit(turn.merit)
-    free = None
+    J, f, free = point.as_map(), point.f, None
     if problem.constraint is not None and point.has_vjp:
-        free = problem.constraint.free_directions(point.x, point.vjp(point.f / unit))
-
-    def weigh(f: Vector) -> Vector:
-        return (f if weights is None else select(scaling == _BALANCED, weights * f, f)) / unit
-
-    def precondition(y: Vector) -> Vector:
-        if problem.preconditioner is None:
-            return y
-        return problem.approximate_inverse(point.x)(problem.unweighted(y) * unit)
+        free = problem.constraint.free_directions(point.x, point.vjp(f / unit))
 
     def restrict(d: Vector) -> Vector:
         return d if free is None else select(least_squares, free(d), d)
 
     def to_step(y: Vector) -> Vector:
-        return restrict(precondition(y))
+        return restrict(y if weights is None else weights.columns * y)
 
-    def transpose(u: Vector) -> Vector:
-        gradient = restrict(point.vjp(weigh(u)))
-        return jax.linear_transpose(precondition, gradient)(gradient)[0]
-
-    return lambda y: weigh(point.jvp(to_step(y))), transpose, -1.0 * weigh(point.f), to_step
+    J = J.after(restrict, restrict)
+    if (inverse := problem.approximate_inverse(point.x)) is not None:
+        J = replace(J, preconditioner=lambda r: inverse(problem.unweighted(r)))
+    if weights is not None:
+        J, f = J.scaled(weights), weights.rows * f
+    return J / unit, f / -unit, to_step
 
 
 def _may_use_bicgstab(problem: Problem) -> bool:
@@ -182,23 +187,34 @@ def _may_balance(problem: Problem) -> bool:
 
 def _balance(
     problem: Problem, turn: Turn, task: Task, memory: KrylovMemory
-) -> tuple[Vector | None, Array, Array, Array]:
-    """The row weights, the decision on using them, whether they changed, and the passes spent.
+) -> tuple[Scaling | None, Array, Array, Array, Array]:
+    """The weights, the decision on them, the sweeps so far, whether they changed, and the passes.
 
-    Balancing is a large gain where row norms differ widely and a loss elsewhere. So a stage looks
-    at them only once a solve has been slow, and then decides for good.
+    Balancing is a large gain where norms differ widely and a loss elsewhere. So a stage looks at
+    them only once a solve has been slow, one sweep a turn. After that it refits only the rows.
     """
     if memory.weights is None:
-        return None, memory.scaling, jnp.array(False), jnp.int32(0)
+        return None, memory.scaling, memory.sweeps, jnp.array(False), jnp.int32(0)
+    point = turn.point
     initial = jnp.where(task.stage.scales, jnp.int32(_UNDECIDED), _PLAIN)
     scaling = jnp.where(task.is_first, initial, memory.scaling)
     probing = turn.wanted & ((scaling == _PROBE) | ((scaling == _BALANCED) & task.is_new))
+    outdated = task.is_first & (memory.sweeps > 0)
+    # Scaled columns would lead a wide system away from its nearest root.
+    sizes = abs(point.x) if problem.is_square else None
 
-    def probe(carry: tuple[Vector, Array], _: Array) -> tuple[Vector, Array]:
-        weights, unevenness = balancing_weights(turn.point, usable_unit(turn.merit))
-        use = (scaling == _BALANCED) | (unevenness > UNEVEN)
-        return weights, jnp.where(use, jnp.int32(_BALANCED), _PLAIN)
+    def probe(carry: tuple[Scaling, Array, Array, Array], _: Array) -> tuple:
+        weights, _, number, _ = carry
+        found = sweep(point.as_map(), weights, number, sizes, probing, scaling == _PROBE)
+        rows, columns = found.scaling
+        # The weighted residual keeps its norm, so that squares stay in range.
+        rows = rows * jnp.where(found.done, turn.merit / usable_unit((rows * point.f).norm()), 1)
+        is_plain = outdated | found.is_even
+        weights = select(is_plain, Scaling(rows.ones(), columns.ones()), Scaling(rows, columns))
+        decided = jnp.where(is_plain, _PLAIN, jnp.where(found.done, jnp.int32(_BALANCED), _PROBE))
+        number = jnp.where(is_plain, 0, found.number)
+        return weights, jnp.where(outdated, scaling, decided), number, found.passes
 
-    weights, decided = when(probing, probe, (memory.weights, scaling))
-    passes = jnp.where(probing, jnp.int32(min(SCALING_PROBES, problem.x.size)), 0)
-    return weights, decided, probing & (decided == _BALANCED), passes
+    before = (memory.weights, scaling, memory.sweeps, jnp.int32(0))
+    weights, decided, sweeps, passes = when(probing | outdated, probe, before)
+    return weights, decided, sweeps, probing & (decided != _PLAIN), passes

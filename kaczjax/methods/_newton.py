@@ -93,7 +93,9 @@ class AllRows(StepRule):
         return stage.gain, jnp.where(wasteful & jnp.logical_not(stage.kaczmarz), 2, stage.patience)
 
     def ceiling(self, problem: Problem, state: State) -> ArrayLike:
-        return self.stage(state).growth * (1 + 4 * problem.eps) * state.memory.lowest
+        # A step that promised much must show some gain, or it may have leapt onto a plateau.
+        margin = jnp.where(state.memory.predicted2 < 1 - problem.eps**0.5, -1, 4) * problem.eps
+        return self.stage(state).growth * (1 + margin) * state.memory.lowest
 
     def propose(self, problem: Problem, state: State, turn: Turn) -> Proposal:
         stage, old = self.stage(state), state.memory

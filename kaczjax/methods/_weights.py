@@ -12,7 +12,8 @@ from jax import Array
 from .._inputs.checks import check_count
 from .._inputs.problem import Problem, read_weights
 from .._inputs.tracing import Traced
-from .._linear.linearization import Linearization, squared_row_norms
+from .._linear.linearization import Linearization
+from .._linear.maps import squared_row_norms
 from .._linear.vector import Vector, ratio
 
 _PROBES = 17  # a prime, since stencils repeat at powers of two and ten

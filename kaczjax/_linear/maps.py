@@ -1,0 +1,182 @@
+"""A linear map, known by its products or by its entries. Every solver works on one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .vector import Operator, Vector
+
+NORM_PROBES = 7  # a prime, since stencils repeat at powers of two and ten
+TERM_PROBES = 8  # all of them cancel to a sixteenth in about one row in ten million
+
+
+class Scaling(NamedTuple):
+    """Positive weights. The scaled map is diag(rows) A diag(columns)."""
+
+    rows: Vector
+    columns: Vector
+
+    @property
+    def T(self) -> Scaling:
+        return Scaling(self.columns, self.rows)
+
+
+@dataclass(frozen=True)
+class LinearMap:
+    """A map from vectors like `domain` to vectors like `image`."""
+
+    apply: Operator
+    transpose: Operator | None
+    domain: Vector
+    image: Vector
+    preconditioner: Operator | None = None  # an approximate inverse
+    by_rows: bool = False  # only `transpose` is exact, so the entries must come from it
+
+    @property
+    def T(self) -> LinearMap:
+        assert self.transpose is not None
+        inverse = self.preconditioner and transposed(self.preconditioner, self.image)
+        return LinearMap(self.transpose, self.apply, self.image, self.domain, inverse)
+
+    @property
+    def is_square(self) -> bool:
+        return self.domain.size == self.image.size
+
+    @property
+    def matrix_passes(self) -> int:
+        return self.image.size if self.by_rows else self.domain.size
+
+    def matrix(self) -> Array:
+        if self.by_rows:
+            return self.T.matrix().T
+
+        def column(unit: Array) -> Array:
+            return self.apply(self.domain.unravel(unit)).ravel()
+
+        return jax.vmap(column, out_axes=1)(jnp.eye(self.domain.size, dtype=self.domain.dtype))
+
+    def scaled(self, scaling: Scaling) -> LinearMap:
+        (rows, columns), transpose, inverse = scaling, self.transpose, self.preconditioner
+        return replace(
+            self,
+            apply=lambda v: rows * self.apply(columns * v),
+            transpose=transpose and (lambda u: columns * transpose(rows * u)),
+            preconditioner=inverse and (lambda u: inverse(u / rows) / columns),
+        )
+
+    def __truediv__(self, unit: Array) -> LinearMap:
+        transpose, inverse = self.transpose, self.preconditioner
+        return replace(
+            self,
+            apply=lambda v: self.apply(v) / unit,
+            transpose=transpose and (lambda u: transpose(u / unit)),
+            preconditioner=inverse and (lambda u: inverse(u * unit)),
+        )
+
+    def after(self, first: Operator, first_transposed: Operator) -> LinearMap:
+        """The map v -> A first(v), for a `first` from the domain to itself."""
+        transpose = self.transpose
+        return replace(
+            self,
+            apply=lambda v: self.apply(first(v)),
+            transpose=transpose and (lambda u: first_transposed(transpose(u))),
+            preconditioner=None,
+        )
+
+    def row_norms(self, columns: Vector, wanted: ArrayLike = True) -> tuple[Vector, Array]:
+        """The 1-norms of the rows of A diag(columns), and the passes spent.
+
+        They are exact for a band. Wider rows all come out too small by about the same factor.
+        """
+        count = jnp.where(wanted, jnp.int32(min(NORM_PROBES, self.domain.size)), 0)
+
+        def add(k: Array, total: Vector) -> Vector:
+            return total + abs(self.apply(columns * band_probe(columns, k, NORM_PROBES)))
+
+        return lax.fori_loop(jnp.int32(0), count, add, self.image.zeros()), count
+
+    def terms(self, v: Vector, wanted: ArrayLike = True) -> tuple[Vector, Array]:
+        """About |A| |v|, the size of the terms that each row of A v adds up; and the passes.
+
+        Unlike `row_norms` this is rough in every row, but far too small in none.
+        """
+        count = jnp.where(wanted, jnp.int32(TERM_PROBES), 0)
+
+        def widen(k: Array, largest: Vector) -> Vector:
+            return largest.map(jnp.fmax, abs(self.apply(v * v.noise(k))))
+
+        return lax.fori_loop(jnp.int32(0), count, widen, self.image.zeros()), count
+
+
+@dataclass(frozen=True)
+class Matrix(LinearMap):
+    """A map whose entries are known, so that nothing is estimated and nothing costs a pass."""
+
+    entries: Array = None  # type: ignore[assignment]
+
+    @staticmethod
+    def of(entries: Array, domain: Vector, image: Vector) -> Matrix:
+        return Matrix(
+            lambda v: image.unravel(product(entries, v.ravel())),
+            lambda u: domain.unravel(product(entries.T, u.ravel())),
+            domain,
+            image,
+            entries=entries,
+        )
+
+    @property
+    def T(self) -> Matrix:
+        return Matrix.of(self.entries.T, self.image, self.domain)
+
+    @property
+    def matrix_passes(self) -> int:
+        return 0
+
+    def matrix(self) -> Array:
+        return self.entries
+
+    def scaled(self, scaling: Scaling) -> Matrix:
+        entries = scaling.rows.ravel()[:, None] * (self.entries * scaling.columns.ravel()[None])
+        return Matrix.of(entries, self.domain, self.image)
+
+    def row_norms(self, columns: Vector, wanted: ArrayLike = True) -> tuple[Vector, Array]:
+        norms = product(jnp.abs(self.entries), jnp.abs(columns.ravel()))
+        return self.image.unravel(norms), jnp.int32(0)
+
+    terms = row_norms
+
+
+def product(matrix: Array, vector: Array) -> Array:
+    """Unlike a dot, this fuses with its neighbours, which compiles faster."""
+    return (matrix * vector[None]).sum(axis=1)
+
+
+def transposed(operator: Operator, domain: Vector) -> Operator:
+    return lambda u: jax.linear_transpose(operator, domain)(u)[0]
+
+
+def band_probe(like: Vector, k: Array, period: int) -> Vector:
+    """Random signs at the positions equal to k modulo `period`, and zeros elsewhere."""
+    chosen = like.positions().map(lambda index: index % period == k)
+    return like.noise(0).map(jnp.sign).masked(chosen)
+
+
+def squared_row_norms(jvp: Callable[[Vector], Vector], x: Vector, f: Vector, probes: int) -> Vector:
+    """The squared 2-norms of the Jacobian's rows, from `probes` jvps and in O(m + n) memory.
+
+    The result is exact for a row whose entries fall in different probes, so for any row if
+    `probes` >= n, and unbiased otherwise.
+    """
+
+    def add(k: Array, total: Vector) -> Vector:
+        column = jvp(band_probe(x, k, probes))
+        return total + column * column
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(min(probes, x.size)), add, f.zeros())

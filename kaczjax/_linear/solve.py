@@ -1,0 +1,236 @@
+"""The one linear solve: balance the map, refine a solution, and accept it only after a check.
+
+A solver only proposes corrections. Whichever does, and with whatever preconditioner, the result is
+judged by its true residual in the balanced system, as a whole and row by row.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from .._transforms import rarely, select
+from . import dense, krylov
+from .maps import TERM_PROBES, LinearMap, Matrix, Scaling, product
+from .scaling import balance
+from .vector import Vector, ratio, usable_unit
+
+ULPS = 16  # a residual within this many roundings of its terms is explained by them
+THREE_DIGITS = 1e-3  # the least accuracy that counts as an answer
+
+_MOST_ROUNDS = 10
+_REFINEMENT = 1e-2  # a later round solves at least this well, so that it measures the error
+CHECK_PASSES = 1 + TERM_PROBES
+
+_BICGSTAB, _CGLS, _DENSE, _EXHAUSTED = range(4)
+
+
+class Policy(NamedTuple):
+    eps: float  # the precision of the map's products
+    least_squares: bool  # the map may be singular, and b may lie outside its range
+    may_form_matrix: bool  # if Krylov solves fail
+    charges_checks: bool = False  # to the budget, which otherwise is the solvers' alone
+
+
+class Solved(NamedTuple):
+    solution: Vector
+    success: Array
+    mismatch: Array  # the rows' residuals over their terms, in the root mean square
+    passes: Array
+
+
+@dataclass(frozen=True)
+class System:
+    """A map that is ready to be solved with, for any number of right-hand sides."""
+
+    balanced: LinearMap
+    scaling: Scaling
+    policy: Policy
+    inverse: dense.Inverse | None  # of a `Matrix`
+
+    @staticmethod
+    def of(A: LinearMap, scaling: Scaling, policy: Policy) -> System:
+        balanced = A.scaled(scaling)
+        inverse = None
+        if isinstance(balanced, Matrix):
+            inverse = dense.invert(balanced.entries, policy.eps, policy.least_squares)
+        return System(balanced, scaling, policy, inverse)
+
+    @property
+    def T(self) -> System:
+        inverse = self.inverse and self.inverse._replace(matrix=self.inverse.matrix.T)
+        return replace(self, balanced=self.balanced.T, scaling=self.scaling.T, inverse=inverse)
+
+    def estimate(self, b: Vector) -> tuple[Vector, Array]:
+        """For a `Matrix`: the solution before any refinement, and whether the inverse is sound."""
+        assert self.inverse is not None
+        flat = product(self.inverse.matrix, (self.scaling.rows * b).ravel())
+        return self.scaling.columns * self.scaling.columns.unravel(flat), self.inverse.is_sound
+
+    def solve(
+        self,
+        b: Vector,
+        rtol: ArrayLike,
+        budget: ArrayLike,
+        wanted: ArrayLike,
+        slack: ArrayLike = 0.0,
+    ) -> Solved:
+        """The shortest minimiser of the balanced residual, within `budget` passes.
+
+        A solver that stagnates may leave the share `slack` of b, which the caller knows to be noise.
+        """
+        first_unit = usable_unit(b.max_abs())
+        rhs = self.scaling.rows * (b / first_unit)
+        unit = usable_unit(rhs.max_abs())
+        is_zero = ~b.map(lambda rows: rows != 0).any()
+        last = _refine(self, rhs / unit, rtol, budget, wanted & ~is_zero, slack)
+        solution = first_unit * (unit * (self.scaling.columns * last.solution))
+        return Solved(solution, last.accepted | is_zero, last.mismatch, last.spent + last.checks)
+
+
+def prepare(
+    A: LinearMap, sizes: Vector, policy: Policy, wanted: Any, budget: ArrayLike | None = None
+) -> tuple[System, Array]:
+    """The balanced system, and the passes that took. `sizes` are those of the unknowns."""
+    found = balance(A, sizes, wanted, None if isinstance(A, Matrix) else budget)
+    return System.of(A, found.scaling, policy), found.passes
+
+
+class _Round(NamedTuple):
+    solution: Vector
+    residual: Vector  # what the next round is to remove
+    tolerance: Array  # and how well
+    norm: Array  # of the whole residual
+    mismatch: Array
+    solver: Array
+    number: Array
+    spent: Array
+    checks: Array
+    accepted: Array
+
+
+def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slack: Any) -> _Round:
+    A = system.balanced
+    rtol = jnp.maximum(jnp.asarray(rtol, b.dtype), ULPS * system.policy.eps)
+    b_norm = jnp.sqrt(b @ b)
+    # A small residual bounds the error only if A is well conditioned. So, unless the caller asks
+    # for no more, a second round must show that the solution has stopped moving.
+    confirms = rtol < THREE_DIGITS
+    first_tolerance = jnp.where(confirms, jnp.minimum(rtol / _REFINEMENT, _REFINEMENT), rtol) / 2
+
+    def unspent(last: _Round) -> Array:
+        is_charged = system.policy.charges_checks and system.inverse is None
+        return budget - last.spent - (last.checks + CHECK_PASSES if is_charged else 0)
+
+    def is_open(last: _Round) -> Array:
+        has_means = (last.solver < _EXHAUSTED) & (last.number < _MOST_ROUNDS) & (unspent(last) >= 0)
+        return wanted & ~last.accepted & has_means
+
+    def refine(last: _Round) -> _Round:
+        unit = usable_unit(last.residual.max_abs())
+        step, converged, passes = _propose(
+            system, last.residual / unit, last, unspent(last), is_open(last)
+        )
+        solution = last.solution + unit * step
+        residual = b - A.apply(solution)
+        norm = jnp.sqrt(residual @ residual)
+        settled = unit * step.max_abs() <= THREE_DIGITS * solution.max_abs()
+        is_small = norm <= rtol * b_norm
+
+        # Rows far below the rest are judged by their own terms, down to where three rounds reach.
+        measured = is_open(last) & (settled | ~confirms)
+        terms, probes = A.terms(solution, measured)
+        floor = jnp.maximum(rtol**3, jnp.finfo(b.dtype).tiny / system.policy.eps)
+        shares = abs(residual) / (terms + abs(b)).map(lambda size: size + floor / rtol)
+        mismatch = jnp.where(measured, jnp.sqrt(shares @ shares / b.size), jnp.inf)
+        # A round that converged and yet gained nothing has met rounding, or the edge of the range.
+        before = last.residual / unit
+        left = (residual / unit).masked(before.map(lambda rows: rows != 0))
+        is_final = converged & ~(left @ left < before @ before / 4)
+        meets_rtol = is_small & (mismatch <= rtol) & (converged | ~confirms | (norm == 0))
+        accepted = measured & jnp.isfinite(norm) & (meets_rtol | (is_final & settled))
+
+        accepted |= ~converged & (norm < slack * b_norm)
+
+        failing = shares.map(lambda share: ~(is_small & measured) | (share > rtol))
+        needed = jnp.where(is_small & measured, rtol / mismatch, ratio(rtol * b_norm, norm))
+        tolerance = jnp.clip(needed / 2, rtol, _REFINEMENT)
+        later = last._replace(
+            solution=solution,
+            residual=residual.masked(failing),
+            tolerance=tolerance,
+            norm=norm,
+            mismatch=mismatch,
+        )
+        # A solver that neither converges nor gains much gives way to the next. A factorisation
+        # needs nothing of what came before, which may have drifted far.
+        solver = last.solver + jnp.int32(~(converged | (norm < 0.1 * last.norm)))
+        later = select(accepted | converged | (norm < last.norm), later, last)
+        later = select(~accepted & (solver == _DENSE) & (last.solver < _DENSE), first, later)
+        return later._replace(
+            solver=solver,
+            number=last.number + 1,
+            spent=last.spent + passes,
+            checks=last.checks + probes + int(system.inverse is None),
+            accepted=accepted,
+        )
+
+    solver = _BICGSTAB if A.is_square else _CGLS
+    count = jnp.int32(0)
+    first = _Round(
+        A.domain.zeros(),
+        b,
+        first_tolerance,
+        b_norm,
+        0 * b_norm,
+        jnp.int32(solver if system.inverse is None else _DENSE),
+        count,
+        count,
+        count,
+        jnp.array(False),
+    )
+    return lax.while_loop(is_open, refine, first)
+
+
+def _propose(
+    system: System, b: Vector, last: _Round, budget: Array, wanted: Array
+) -> tuple[Vector, Array, Array]:
+    """A solution from the round's solver; whether that converged by its own account; its passes."""
+    A = system.balanced
+    if system.inverse is not None:
+        solution = A.domain.unravel(product(system.inverse.matrix, b.ravel()))
+        return solution, system.inverse.is_sound, jnp.int32(0)
+
+    allowed = budget
+    if system.policy.may_form_matrix:  # by then, forming the matrix would have been cheaper
+        allowed = jnp.where(budget >= 2 * A.matrix_passes, budget - 2 * A.matrix_passes, budget)
+        allowed = jnp.minimum(allowed, 4 * max(A.domain.size, A.image.size))
+    until = jnp.where(wanted & (last.solver < _DENSE), allowed // krylov.PASSES_PER_ITERATION, 0)
+    # There is no other stage to fall back on, so these solves are patient.
+    patience = 4 * krylov.usual_patience(b.size)
+    uses_cgls = last.solver == _CGLS
+    state = krylov.begin(b, A.domain.zeros(), A.is_square)
+    state = krylov.iterate(A, b, state, uses_cgls, last.tolerance, until, patience)
+    solution = krylov.solution_of(A, state)
+    converged = state.residual2 <= last.tolerance**2
+    if system.policy.least_squares:
+        converged |= uses_cgls & state.done & ~krylov.is_stagnant(state, patience)
+    passes = krylov.PASSES_PER_ITERATION * state.iterations
+    if not system.policy.may_form_matrix:
+        return solution, converged, passes
+
+    needed = wanted & (last.solver == _DENSE) & (budget >= A.matrix_passes)
+
+    def factor() -> dense.Inverse:
+        return dense.invert(A.matrix(), system.policy.eps, system.policy.least_squares)
+
+    def apply(inverse: dense.Inverse, rhs: Array) -> tuple[Array, Array]:
+        return inverse.matrix @ rhs, inverse.is_sound
+
+    flat, is_sound = rarely(needed, factor, apply, b.ravel())
+    factored = (A.domain.unravel(flat), is_sound, jnp.int32(A.matrix_passes))
+    return select(needed, factored, (solution, converged, passes))

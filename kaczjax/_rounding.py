@@ -1,0 +1,141 @@
+"""Measure, from outside, what floating-point arithmetic does to each row of F."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ._inputs.problem import Problem
+from ._linear.linearization import Linearization
+from ._linear.solve import ULPS
+from ._linear.vector import Vector
+from ._transforms import select
+
+CHORD_PASSES = 3
+_RUNG = 8  # the ratio of one probe's length to that of the one before
+_MOST_RUNGS = 20
+_FAR = 1024.0
+_BISECTIONS = 16
+
+
+class Chord(NamedTuple):
+    """F along a step, beside what its derivative predicts."""
+
+    f: Vector  # at the far end
+    slope: Vector  # J times the step, at the near end
+    bend: Vector  # how much that differs at the far end
+    defect: Vector  # the change in F, less the mean of the two slopes
+
+
+def chord(problem: Problem, here: Linearization, step: Vector) -> Chord:
+    end = problem.project(here.x + step)
+    there = Linearization(problem.equations, end, problem.primitives)
+    near, far = here.jvp(end - here.x), there.jvp(end - here.x)
+    return Chord(there.f, near, abs(far - near), there.f - here.f - 0.5 * (near + far))
+
+
+class _Ladder(NamedTuple):
+    rung: Array
+    noise: Vector
+    is_open: Vector  # the rows that are still being measured
+    defect: Vector
+    largest: Vector  # jump in the defect from one rung to the next
+    is_wild: Array
+
+
+def survey(
+    problem: Problem,
+    here: Linearization,
+    visible: Vector,
+    level: Array,
+    drift: Vector,
+    seed: Array,
+    budget: Array,
+) -> tuple[Vector, Array, Array]:
+    """The rounding that each row hides, whether any row could not be judged, and the passes.
+
+    `visible` is what one ulp of x does to a row. Terms that cancel inside F, as in exp(x) - 1, add
+    to that. They show in two ways along ever longer probes: F does not move at all where its
+    derivative says that it must, or its defect stops growing. A wrong derivative or a curve gives a
+    defect that grows, and a discontinuity gives one that jumps only once.
+
+    The probes start at `level` times x, plus `drift`.
+    """
+    signs, size = here.x.noise(seed), abs(here.x)
+
+    def climb(last: _Ladder) -> _Ladder:
+        is_first = last.rung == 0
+        growth = jnp.asarray(_RUNG, level.dtype) ** (last.rung - 1).astype(level.dtype)
+        length = jnp.minimum(2 * level * growth, 1) * size + growth * drift
+        length = select(is_first, _FAR * level * size, length)
+        probe = chord(problem, here, signs * length)
+
+        def is_wild(f: Array, far_f: Array, slope: Array) -> Array:
+            """As at a pole, or in sin(x) at 1e17, where a steep slope promises no root."""
+            peak = 2 * ULPS * jnp.maximum(jnp.abs(f), jnp.abs(far_f))
+            return (jnp.abs(slope) > peak) & (2 * ULPS * jnp.abs(f) > jnp.abs(far_f)) & (far_f != f)
+
+        wild = here.f.map(is_wild, probe.f, probe.slope).any()
+        rows = zip(*(v.leaves for v in (here.f, visible, *probe, *last[1:5])), strict=True)
+        noise, is_open, largest = map(Vector, zip(*(_read(*row) for row in rows), strict=True))
+        later = _Ladder(last.rung + 1, noise, is_open, probe.defect, largest, last.is_wild)
+        return select(is_first, last._replace(rung=later.rung, is_wild=wild), later)
+
+    def goes_on(last: _Ladder) -> Array:
+        return last.is_open.any() & (last.rung < jnp.minimum(_MOST_RUNGS, budget // CHORD_PASSES))
+
+    zero = 0 * visible
+    first = _Ladder(jnp.int32(0), zero, zero.map(lambda z: z == z), zero, zero, jnp.array(False))
+    last = lax.while_loop(goes_on, climb, first)
+    is_cut_short = last.is_open.any() & (last.rung < _MOST_RUNGS)
+    return last.noise, last.is_wild | is_cut_short, CHORD_PASSES * last.rung
+
+
+def _read(
+    f: Array,
+    visible: Array,
+    far_f: Array,
+    slope: Array,
+    bend: Array,
+    defect: Array,
+    noise: Array,
+    is_open: Array,
+    last_defect: Array,
+    largest: Array,
+) -> tuple[Array, Array, Array]:
+    """One rung's news of the rows: their noise, whether to go on, and their largest jump."""
+    jump, ignored = jnp.abs(defect - last_defect), jnp.abs(slope) - bend
+    is_flat = (far_f == f) & (ignored > 0)
+    has_levelled = jump <= 2 * largest
+    seen = jnp.where(is_flat, ignored, jnp.where(has_levelled, jnp.minimum(jump, largest), 0))
+    is_explained = ~(jump > 4 * visible + bend)
+    return (
+        jnp.where(is_open & jnp.isfinite(seen), jnp.maximum(noise, seen), noise),
+        is_open & ((is_flat & (ignored > visible / _FAR)) | ~(has_levelled | is_explained)),
+        jnp.maximum(largest, jump),
+    )
+
+
+def has_underflowed(
+    problem: Problem, x: Vector, dead: Vector, budget: Array
+) -> tuple[Array, Array]:
+    """Whether the `dead` rows, zero and flat at x, may be so only by underflow; and the passes.
+
+    On the way back to x0, exp(-x) wakes at the smallest of numbers, and max(x, 0) does not.
+    """
+    back = (problem.x0() - x).masked(x.map(lambda entry: entry != 0))
+
+    def halve(k: Array, bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        asleep, awake, size = bracket
+        middle = (asleep + awake) / 2
+        there = problem.equations(problem.project(x + middle * back)).masked(dead).max_abs()
+        return select(there == 0, (middle, awake, size), (asleep, middle, there))
+
+    zero = jnp.zeros((), x.dtype)
+    count = jnp.where(dead.any(), jnp.clip(budget, 0, _BISECTIONS), 0).astype(jnp.int32)
+    asleep, _, size = lax.fori_loop(jnp.int32(0), count, halve, (zero, zero + 1, zero + 1))
+    is_plateau = (x + asleep * back - x).max_abs() > 0
+    is_faint = size < float(jnp.finfo(x.dtype).tiny) ** 0.5
+    return dead.any() & ((count < _BISECTIONS) | (is_plateau & is_faint)), count

@@ -1,0 +1,268 @@
+"""The default rule: success means that every unknown is right, in any units."""
+
+import itertools
+
+import families
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from helpers import quiet_solve, second_difference
+from jax.experimental.ode import odeint
+from numpy.testing import assert_allclose
+
+import kaczjax
+from kaczjax import Status
+
+DTYPES = pytest.mark.parametrize("dtype", [np.float64, np.float32])
+ACCURACY = {np.float64: 1e-7, np.float32: 1e-3}
+SHARE_SOLVED = {np.float64: 0.9, np.float32: 0.6}
+
+
+def assert_right_or_failed(solutions, roots, dtype, share=None):
+    for sol, root in zip(solutions, roots, strict=True):
+        if sol.success:
+            assert_allclose(sol.x, root, rtol=ACCURACY[dtype])
+    solved = np.mean([sol.success for sol in solutions])
+    assert solved >= (SHARE_SOLVED[dtype] if share is None else share)
+
+
+def squares(x, targets, shift=0.0):
+    return (x - shift) ** 2 - targets
+
+
+@pytest.mark.parametrize("method", ["auto", "abnkam"])
+def test_a_tiny_unknown_is_solved_to_its_own_size(method):
+    for tiny in (1e-14, 1e-30, 1e-60):
+        sol = kaczjax.solve(squares, [1, 1], method, args=(np.array([2, tiny]), 0.0))
+        assert_allclose(sol.x, np.sqrt([2, tiny]), rtol=1e-8)
+
+
+def test_a_product_of_tiny_unknowns():
+    x = kaczjax.solve(lambda v: [v[0] * v[1] - 1e-18, v[0] - v[1] - 1e-7], [1, 1]).x
+    large = (1e-7 + np.sqrt(1e-14 + 4e-18)) / 2
+    assert_allclose(x, [large, 1e-18 / large], rtol=1e-8)
+
+
+@DTYPES
+@pytest.mark.parametrize("neutralised", [0, 1])
+def test_weak_acids(dtype, neutralised):
+    solutions, roots = [], []
+    for constant, total in itertools.product(np.logspace(-2, -13, 12), np.logspace(0, -5, 6)):
+        args = tuple(map(dtype, (constant, total, neutralised * total)))
+        for x0 in ([1e-7, 1e-7, total / 2], [total] * 3):
+            solutions.append(quiet_solve(families.acid, dtype(x0), args=args, bounds=(0, None)))
+            roots.append(families.acid_root(*map(float, args)))
+    # At the equivalence point the charges cancel, and float32 often cannot tell.
+    hard = neutralised and dtype is np.float32
+    assert_right_or_failed(solutions, roots, dtype, share=0.3 if hard else None)
+
+
+def test_the_weak_acid_that_was_reported():
+    args = tuple(map(np.float64, (1e-12, 0.1, 0)))
+    sol = kaczjax.solve(families.acid, [1e-7, 1e-7, 0.05], args=args, bounds=(0, None))
+    assert sol.x[0] == pytest.approx(3.317e-7, rel=1e-3, abs=0)
+
+
+@DTYPES
+def test_equilibria_over_twenty_decades(dtype):
+    rng, solutions, roots = np.random.default_rng(0), [], []
+    for _ in range(60):
+        roots.append(10 ** np.concatenate([rng.uniform(-3, 0, 2), rng.uniform(-20, -3, 3)]))
+        constants, totals = map(dtype, families.binding_data(roots[-1]))
+        x0 = dtype([*totals, *[totals.min() / 2] * 3])
+        solutions.append(
+            quiet_solve(families.binding, x0, args=(constants, totals), bounds=(0, None))
+        )
+    assert_right_or_failed(solutions, roots, dtype)
+
+
+def rescaled(x, rows, columns, p):
+    return rows * families.coupled(x / columns, p)
+
+
+@DTYPES
+@pytest.mark.parametrize("n", [5, 200, 2100])
+def test_the_root_does_not_depend_on_units(dtype, n):
+    rng, solutions, roots = np.random.default_rng(n), [], []
+    decades = 12 if dtype is np.float64 else 6
+    for *patterns, start in itertools.product(*[["none", "half", "each"]] * 2, [0, 1]):
+        rows, columns = (dtype(families.units(rng, n, decades, kind)) for kind in patterns)
+        u = rng.uniform(0.5, 2, n) * rng.choice([-1, 1], n)
+        args = (rows, columns, dtype(families.coupled(u, 0, np)))
+        solutions.append(quiet_solve(rescaled, start * columns, args=args))
+        roots.append(u * columns)
+    assert_right_or_failed(solutions, roots, dtype)
+
+
+ROOTLESS = {
+    "square": lambda x, small: x**2 + small,
+    "shifted square": lambda x, small: (
+        (x - 3) ** 2 + jnp.maximum(small, (100 * jnp.finfo(x.dtype).eps * 3) ** 2)
+    ),
+    "tiny units": lambda x, small: small * (jnp.cos(x) + 1.5),
+    "only tends to zero": lambda x, small: small * jnp.exp(-x),
+    "jump": lambda x, small: small * (x - 2 + jnp.where(x < 2, -0.01, 0.01).astype(x.dtype)),
+    "staircase": lambda x, small: small * (10 * x + jnp.floor(x) - 31.5 - 1),
+}
+
+
+def beside_healthy_rows(x, kind, small):
+    last = jax.lax.switch(kind, list(ROOTLESS.values()), x[-1], small)
+    return jnp.append(x[:-1] ** 3 + x[:-1] - 3, last)
+
+
+@DTYPES
+@pytest.mark.parametrize("n", [2, 150])
+def test_a_small_rootless_equation_is_not_hidden(dtype, n):
+    rng = np.random.default_rng(n)
+    for kind, small in itertools.product(range(len(ROOTLESS)), (1e-6, 1e-12, 1e-20)):
+        x0 = dtype(rng.uniform(0.5, 5, n))
+        sol = quiet_solve(beside_healthy_rows, x0, args=(np.array(kind), dtype(small)))
+        assert not sol.success, (list(ROOTLESS)[kind], small, sol.x[-1])
+
+
+def test_the_rootless_square_that_was_reported():
+    assert not quiet_solve(squares, [1, 1], args=(np.array([2, -1e-12]), 0.0)).success
+
+
+def test_float32_solves_a_fine_mesh_or_says_that_it_cannot():
+    def heat(T):
+        padded = jnp.pad(T, 1, constant_values=300)
+        return (2 * T - padded[2:] - padded[:-2]) * 3001**2 - 40
+
+    sol = quiet_solve(heat, np.full(3000, 300, np.float32))
+    assert abs(sol.x.max() - 305) < 0.3 if sol.success else "float64 would help" in sol.message
+
+
+@pytest.mark.parametrize("n", [6, 10])
+def test_an_ill_conditioned_linear_system_needs_float64(n):
+    A, root = scipy.linalg.hilbert(n), np.arange(1.0, n + 1)
+    single, double = (
+        quiet_solve(lambda x, A, b: A @ x - b, dtype(0 * root), args=(dtype(A), dtype(A @ root)))
+        for dtype in (np.float32, np.float64)
+    )
+    assert not single.success
+    assert "float64 would help" in single.message
+    assert double.success or n > 6
+    if double.success:
+        assert_allclose(double.x, root, rtol=1e-3)
+
+
+def test_running_out_of_steps_does_not_loosen_the_test():
+    for steps in range(1, 30):
+        sol = quiet_solve(lambda x: 1e-12 * (x**2 + 1), np.float32(1e6), max_steps=steps)
+        assert not sol.success
+
+
+# name: (F, root, error in float64, error in float32)
+AWKWARD_ROOTS = {
+    "simple, at zero": (lambda x: jnp.sin(x) + x, 0, 1e-30, 1e-30),
+    "triple, at zero": (lambda x: x**3, 0, 0, 0),
+    "at zero, behind a constant": (lambda x: jnp.exp(x) - 1, 0, 1e-15, 1e-6),
+    "at zero, never exactly": (lambda x: jnp.exp(x) - 1 - 1e-20, 0, 1e-15, 1e-6),
+    "double, at zero, behind a constant": (lambda x: jnp.cos(x) - 1, 0, 1e-7, 1e-3),
+    "double": (lambda x: (x**2 - 0.5) ** 2, 0.5**0.5, 1e-9, 1e-5),
+    "fivefold": (lambda x: (x - 0.3) ** 5, 0.3, 1e-9, 1e-5),
+    "double, multiplied out": (lambda x: x**2 - 0.6 * x + 0.09, 0.3, 1e-7, 3e-4),
+    "on a kink": (jnp.abs, 0, 0, 0),
+    "the edge of a plateau": (lambda x: jnp.maximum(x - 0.25, 0) ** 2, 0.25, 1e-9, 1e-5),
+}
+
+
+def awkward(x, kind):
+    last = jax.lax.switch(kind, [case[0] for case in AWKWARD_ROOTS.values()], x[0])
+    return jnp.stack([last, x[1] ** 3 + x[1] - 3])
+
+
+@DTYPES
+@pytest.mark.parametrize("method", ["auto", "abnkam"])
+def test_roots_at_zero_multiple_roots_and_restarts(dtype, method):
+    for kind, (name, (_, root, *errors)) in enumerate(AWKWARD_ROOTS.items()):
+        for start in (0.5, 0.6, 0.9):
+            x = dtype([start, 1])
+            for _ in range(2):
+                sol = quiet_solve(awkward, x, method, args=np.array(kind))
+                x = np.asarray(sol.x)
+                assert sol.success, (name, start, x)
+                assert abs(x[0] - root) <= errors[dtype is np.float32], (name, start, x)
+
+
+def screened(x, source):
+    return second_difference(x) + x - source
+
+
+@DTYPES
+def test_a_profile_that_decays_beyond_all_precision(dtype):
+    n = 2100
+    source = np.eye(1, n)[0]
+    sol = kaczjax.solve(screened, np.zeros(n, dtype), args=dtype(source))
+    exact = ((3 - 5**0.5) / 2) ** np.arange(1.0, 61)
+    assert_allclose(sol.x[:60], exact, rtol=ACCURACY[dtype])
+    assert sol.passes < 2000
+
+
+@DTYPES
+def test_unknowns_that_are_zero_by_symmetry(dtype):
+    n = 2100
+    root = np.round(np.sin(np.arange(n) * np.pi / 10), 6) * (np.arange(n) > 300)
+    sol = kaczjax.solve(screened, np.ones(n, dtype), args=dtype(screened(root, 0)))
+    assert_allclose(sol.x, root, atol=1e-10 if dtype is np.float64 else 1e-5)
+
+
+def test_a_large_system_whose_roots_are_not_isolated():
+    n = 2100
+    source = np.sin(np.arange(n) * 14 * np.pi / n) / 100
+
+    def ring(x):
+        return 2 * x - jnp.roll(x, 1) - jnp.roll(x, -1) - source
+
+    sol = kaczjax.solve(ring, np.zeros(n))
+    assert_allclose(ring(sol.x), 0, atol=1e-10)
+    assert kaczjax.solve(ring, sol.x).success
+
+
+def test_an_approximate_derivative_is_not_taken_for_rounding():
+    def F(x):
+        return 2 * x + jax.lax.stop_gradient(jnp.sin(x)) / 2 - jnp.arange(1.0, 4)
+
+    assert_allclose(F(kaczjax.solve(F, np.zeros(3)).x), 0, atol=1e-10)
+
+
+def test_an_exact_root_where_the_derivative_is_infinite():
+    assert kaczjax.solve(jnp.sqrt, 1.0, bounds=(0, None)).x == 0
+
+
+def test_an_interest_rate_in_float32():
+    sol = kaczjax.solve(lambda r: 6000 / (1 + r) ** 9 - 1000, np.float32(9))
+    assert sol.x == pytest.approx(6 ** (1 / 9) - 1, rel=1e-5)
+
+
+def test_a_family_of_solar_modules():
+    rng = np.random.default_rng(0)
+    sheets = [families.SOLAR_DATA * (1 + 0.003 * rng.uniform(-1, 1, 6)) for _ in range(40)]
+    first, *others = (
+        quiet_solve(families.solar, families.solar_start(data), args=data)
+        for data in (families.SOLAR_DATA, *sheets)
+    )
+    assert_allclose(first.x, [6.0011, 1.431e-10, 0.25385, 662.2, 1.8926], rtol=5e-4)
+    assert first.success
+    assert np.mean([sol.success for sol in others]) >= 0.9
+
+
+def test_f_that_integrates_an_ode():
+    def start(rate):
+        def F(y0):
+            return odeint(lambda y, t: -rate * y, y0, jnp.array([0.0, 1.0]))[-1] - 1
+
+        return kaczjax.solve(F, 1.0).x
+
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        assert jax.value_and_grad(start)(1.0) == pytest.approx((np.e, np.e))
+
+
+def test_the_noise_level_does_not_excuse_a_claim_of_a_root():
+    args = (np.array([2, -1e-12]), 0.0)
+    sol = kaczjax.solve(squares, [2**0.5, 1e-6], args=args, noise_level=1e-3)
+    assert sol.status == Status.NOISE_LEVEL_REACHED
