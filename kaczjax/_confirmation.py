@@ -115,7 +115,7 @@ def _visit(
     left = budget - last.passes - passes - _rounding.CHORD_PASSES
     correction, reach, solved, spent = _correct(problem, J, rhs, errors, last.number, left, wanted)
     passes += spent
-    is_root = wanted & solved & is_candidate & _holds_still(problem, point, rows, reach)
+    is_root = wanted & solved & is_candidate & _holds_still(problem, point, rows, reach, spent)
     dead = f.map(lambda row, terms: (row == 0) & (terms == 0) & is_root, rows.terms)
     is_void, bisections = _rounding.has_underflowed(problem, x, dead, left - spent)
     passes += _rounding.CHORD_PASSES + bisections
@@ -235,7 +235,9 @@ def _correct(
     return samples.map(lambda values: values[0]), reach, system.inverse.is_sound, passes
 
 
-def _holds_still(problem: Problem, point: Linearization, rows: _Rows, reach: Vector) -> Array:
+def _holds_still(
+    problem: Problem, point: Linearization, rows: _Rows, reach: Vector, seed: Array
+) -> Array:
     """Whether x is accurate enough, if it may be off by `reach`."""
     x, size = point.x, abs(point.x)
     close = _SETTLED * aim(problem)
@@ -247,7 +249,7 @@ def _holds_still(problem: Problem, point: Linearization, rows: _Rows, reach: Vec
     # The probe takes in those near the limit too, since a product is linear in each factor alone.
     loose = reach.masked(beyond(tolerance / 4))
     length = select(rows.is_explained, loose / THREE_DIGITS, reach)
-    probe = _rounding.chord(problem, point, x.map(jnp.sign) * length * abs(x.noise(0)))
+    probe = _rounding.chord(problem, point, x.map(jnp.sign) * length * abs(x.noise(seed)))
 
     # Short of rounding, F must be straight along the correction, or it might just miss zero.
     is_straight = ~probe.bend.map(lambda bend, ulp: ~(bend <= ULPS * ulp), rows.rounding).any()

@@ -64,6 +64,8 @@ def run_to_end(plan: Plan, watch: Watch, transformed: bool) -> Report:
         arrays, running = _in_one_call(plan)
         if not np.asarray(running):
             return arrays
+    if transformed and watch is UNWATCHED:
+        return report(plan, advance(constant(plan), begin(plan), None))
     return report(plan, drive(plan, begin(plan), watch))
 
 

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from . import _confirmation, _history, _stopping
+from ._inputs.checks import LARGEST_COUNT
 from ._inputs.constraints import Box, is_empty
 from ._inputs.problem import Problem
 from ._solution import Status
@@ -67,13 +68,20 @@ def can_go_on(problem: Problem, method: Method, state: State, limits: Limits) ->
     return (state.status == RUNNING) & within_limits & (state.passes + cost <= limits.passes)
 
 
-def advance(problem: Problem, method: Method, state: State, limits: Limits, pause: Limits) -> State:
-    """Run until the solve ends or reaches `pause`. Pausing does not change the iterates."""
-    rule = method.rule(problem)
-    stop = Limits(jnp.minimum(limits.steps, pause.steps), limits.passes)
+def advance(
+    problem: Problem, method: Method, state: State, limits: Limits, pause: Limits | None
+) -> State:
+    """Run until the solve ends or reaches `pause`. Pausing does not change the iterates.
+
+    Without a pause the run must be new, and cannot be resumed. The method's memory then dies before
+    each review, which can use the space.
+    """
+    rule, is_whole = method.rule(problem), pause is None
+    until = pause or Limits(LARGEST_COUNT, LARGEST_COUNT)
+    stop = Limits(jnp.minimum(limits.steps, until.steps), limits.passes)
 
     def is_active(state: State) -> Array:
-        return can_go_on(problem, method, state, stop) & (state.passes < pause.passes)
+        return can_go_on(problem, method, state, stop) & (state.passes < until.passes)
 
     def is_due(state: State) -> Array:
         test = state.next_confirmation
@@ -81,19 +89,24 @@ def advance(problem: Problem, method: Method, state: State, limits: Limits, paus
 
     def turn(state: State) -> State:
         # Under vmap, finished members run this too. They must not prolong inner loops.
-        return _turn(problem, rule, state, is_due(state), stop, pause)
+        return _turn(problem, rule, state, is_due(state), stop, until)
 
     def turns_and_review(state: State) -> State:
         """Rare events are kept out of the turn, which must be lean."""
-        active = is_active(state)
-        state = lax.while_loop(is_due, turn, state)
+        active, memory = is_active(state), method.initial_memory(problem, 0 * state.best)
+        if not is_whole:
+            memory = select(state.phase == BEGIN, memory, state.memory)
+        state = lax.while_loop(is_due, turn, state._replace(memory=memory))
         if state.next_confirmation is not None:
             state = _confirm(problem, state, active, limits)
-        return method.recover(problem, state)
+        state = method.recover(problem, state)
+        return state._replace(memory=None) if is_whole else state
 
     if problem.tolerances is not None and len(method.stage_names(problem)) == 1:
         return lax.while_loop(is_due, turn, state)
-    return lax.while_loop(is_active, turns_and_review, state)
+    return lax.while_loop(
+        is_active, turns_and_review, state._replace(memory=None) if is_whole else state
+    )
 
 
 def _turn(
@@ -214,6 +227,8 @@ def _confirm(problem: Problem, state: State, active: Array, limits: Limits) -> S
     x = select(gave_up, state.best, state.x)
     found = _confirmation.confirm(problem, x, state.start_norm, limits.passes - state.passes, due)
     passes = state.passes + found.passes
+    # A linear solve that was waiting does not outlive the review.
+    phase = jnp.where(due & (state.phase == RESUME), BEGIN, state.phase)
     # If rounding hides the answer, no stage can do better.
     status = first_status(
         (found.is_root, Status.CONVERGED),
@@ -226,7 +241,7 @@ def _confirm(problem: Problem, state: State, active: Array, limits: Limits) -> S
         norm=jnp.where(found.is_root, found.norm, state.norm),
         best_norm=jnp.where(found.is_root, found.norm, state.best_norm),
         status=status,
-        phase=jnp.where(found.is_unknowable, OVER, state.phase),
+        phase=jnp.where(found.is_unknowable, OVER, phase),
         passes=passes,
         # Spacing the tests keeps their share of the work small.
         next_confirmation=jnp.where(

@@ -52,7 +52,7 @@ def begin(plan: Plan) -> State:
     return _loop.begin(constant(plan.problem), constant(plan.method), plan.history)
 
 
-def _advance(plan: Plan, state: State, pause: Limits) -> State:
+def _advance(plan: Plan, state: State, pause: Limits | None) -> State:
     return _loop.advance(plan.problem, plan.method, state, plan.limits, pause)
 
 

@@ -74,14 +74,14 @@ def rarely(needed: Array, build: Callable[[], Any], use: Callable[[Any, Any], T]
     Under vmap, members that share what `build` reads share one call of it. Others take turns.
     """
     jaxpr, shapes = jax.make_jaxpr(build, return_shape=True)()
-    unbound, structure = jaxpr.jaxpr, jax.tree.structure(shapes)
+    unbound = jaxpr.jaxpr
 
     def batched(use: Callable[[Any, Any], T]) -> Callable[..., T]:
         @jax.custom_batching.custom_vmap
         def run(needed: Array, constants: list, value: Any) -> T:
             def work() -> T:
                 built = jaxpr_as_fun(ClosedJaxpr(unbound, constants))()
-                return use(structure.unflatten(built), value)
+                return use(jax.tree.unflatten(jax.tree.structure(shapes), built), value)
 
             return lax.cond(needed, work, lambda: optax.tree.zeros_like(jax.eval_shape(work)))
 

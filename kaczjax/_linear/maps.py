@@ -150,7 +150,8 @@ class Matrix(LinearMap):
         norms = product(jnp.abs(self.entries), jnp.abs(columns.ravel()))
         return self.image.unravel(norms), jnp.int32(0)
 
-    terms = row_norms
+    def terms(self, v: Vector, wanted: ArrayLike = True) -> tuple[Vector, Array]:
+        return self.row_norms(v)
 
 
 def product(matrix: Array, vector: Array) -> Array:
@@ -164,8 +165,13 @@ def transposed(operator: Operator, domain: Vector) -> Operator:
 
 def band_probe(like: Vector, k: Array, period: int) -> Vector:
     """Random signs at the positions equal to k modulo `period`, and zeros elsewhere."""
-    chosen = like.positions().map(lambda index: index % period == k)
-    return like.noise(0).map(jnp.sign).masked(chosen)
+
+    def entry(position: Array, noise: Array) -> Array:
+        # In this order, what XLA keeps from one probe to the next is only booleans and integers.
+        chosen = (position % period == k).astype(like.dtype)
+        return jnp.where(noise > 0, chosen, -chosen)
+
+    return like.positions().map(entry, like.noise(0))
 
 
 def squared_row_norms(jvp: Callable[[Vector], Vector], x: Vector, f: Vector, probes: int) -> Vector:

@@ -26,7 +26,7 @@ _MOST_ROUNDS = 10
 _REFINEMENT = 1e-2  # a later round solves at least this well, so that it measures the error
 CHECK_PASSES = 1 + TERM_PROBES
 
-_BICGSTAB, _CGLS, _DENSE, _EXHAUSTED = range(4)
+_BICGSTAB, _CGLS, _DENSE = range(3)
 
 
 class Policy(NamedTuple):
@@ -81,7 +81,7 @@ class System:
     ) -> Solved:
         """The shortest minimiser of the balanced residual, within `budget` passes.
 
-        A solver that stagnates may leave the share `slack` of b, which the caller knows to be noise.
+        A solver that stagnates may leave the share `slack` of b, if that much may be noise.
         """
         first_unit = usable_unit(b.max_abs())
         rhs = self.scaling.rows * (b / first_unit)
@@ -102,8 +102,9 @@ def prepare(
 
 class _Round(NamedTuple):
     solution: Vector
-    residual: Vector  # what the next round is to remove
-    tolerance: Array  # and how well
+    task: Vector  # the residual that the next round is to remove, over `unit`
+    unit: Array
+    tolerance: Array  # of that round
     norm: Array  # of the whole residual
     mismatch: Array
     solver: Array
@@ -122,55 +123,57 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
     confirms = rtol < THREE_DIGITS
     first_tolerance = jnp.where(confirms, jnp.minimum(rtol / _REFINEMENT, _REFINEMENT), rtol) / 2
 
+    last_solver = _DENSE if system.policy.may_form_matrix or system.inverse else _CGLS
+
     def unspent(last: _Round) -> Array:
         is_charged = system.policy.charges_checks and system.inverse is None
         return budget - last.spent - (last.checks + CHECK_PASSES if is_charged else 0)
 
     def is_open(last: _Round) -> Array:
-        has_means = (last.solver < _EXHAUSTED) & (last.number < _MOST_ROUNDS) & (unspent(last) >= 0)
+        has_means = (
+            (last.solver <= last_solver) & (last.number < _MOST_ROUNDS) & (unspent(last) >= 0)
+        )
         return wanted & ~last.accepted & has_means
 
     def refine(last: _Round) -> _Round:
-        unit = usable_unit(last.residual.max_abs())
-        step, converged, passes = _propose(
-            system, last.residual / unit, last, unspent(last), is_open(last)
-        )
-        solution = last.solution + unit * step
+        step, converged, passes = _propose(system, last, unspent(last), is_open(last))
+        solution = last.solution + last.unit * step
         residual = b - A.apply(solution)
         norm = jnp.sqrt(residual @ residual)
-        settled = unit * step.max_abs() <= THREE_DIGITS * solution.max_abs()
+        settled = last.unit * step.max_abs() <= THREE_DIGITS * solution.max_abs()
         is_small = norm <= rtol * b_norm
 
         # Rows far below the rest are judged by their own terms, down to where three rounds reach.
         measured = is_open(last) & (settled | ~confirms)
         terms, probes = A.terms(solution, measured)
-        floor = jnp.maximum(rtol**3, jnp.finfo(b.dtype).tiny / system.policy.eps)
-        shares = abs(residual) / (terms + abs(b)).map(lambda size: size + floor / rtol)
+        floor = jnp.maximum(rtol**2, jnp.finfo(b.dtype).tiny / system.policy.eps / rtol)
+        shares = abs(residual) / (terms + abs(b)).map(lambda size: size + floor)
         mismatch = jnp.where(measured, jnp.sqrt(shares @ shares / b.size), jnp.inf)
-        # A round that converged and yet gained nothing has met rounding, or the edge of the range.
-        before = last.residual / unit
-        left = (residual / unit).masked(before.map(lambda rows: rows != 0))
-        is_final = converged & ~(left @ left < before @ before / 4)
         meets_rtol = is_small & (mismatch <= rtol) & (converged | ~confirms | (norm == 0))
-        accepted = measured & jnp.isfinite(norm) & (meets_rtol | (is_final & settled))
-
+        # A round that converged and yet gained nothing has met rounding, or the edge of the range.
+        left = (residual / last.unit).masked(last.task.map(lambda rows: rows != 0))
+        is_final = converged & settled & ~(left @ left < last.task @ last.task / 4)
+        accepted = measured & jnp.isfinite(norm) & (meets_rtol | is_final)
         accepted |= ~converged & (norm < slack * b_norm)
 
-        failing = shares.map(lambda share: ~(is_small & measured) | (share > rtol))
-        needed = jnp.where(is_small & measured, rtol / mismatch, ratio(rtol * b_norm, norm))
-        tolerance = jnp.clip(needed / 2, rtol, _REFINEMENT)
+        by_rows = is_small & measured
+        task = residual.masked(shares.map(lambda share: ~by_rows | (share > rtol)))
+        task = select(by_rows & (mismatch <= rtol), residual, task)
+        needed = jnp.where(by_rows, rtol / mismatch, ratio(rtol * b_norm, norm))
+        unit = usable_unit(task.max_abs())
         later = last._replace(
             solution=solution,
-            residual=residual.masked(failing),
-            tolerance=tolerance,
+            task=task / unit,
+            unit=unit,
+            tolerance=jnp.clip(needed / 2, rtol, _REFINEMENT),
             norm=norm,
             mismatch=mismatch,
         )
-        # A solver that neither converges nor gains much gives way to the next. A factorisation
-        # needs nothing of what came before, which may have drifted far.
+        # A solver that neither converges nor gains much gives way to the next.
         solver = last.solver + jnp.int32(~(converged | (norm < 0.1 * last.norm)))
         later = select(accepted | converged | (norm < last.norm), later, last)
-        later = select(~accepted & (solver == _DENSE) & (last.solver < _DENSE), first, later)
+        if system.policy.may_form_matrix:  # which needs nothing of a solution that may have drifted
+            later = select(~accepted & (solver == _DENSE) & (last.solver < _DENSE), first, later)
         return later._replace(
             solver=solver,
             number=last.number + 1,
@@ -184,6 +187,7 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
     first = _Round(
         A.domain.zeros(),
         b,
+        jnp.ones_like(b_norm),
         first_tolerance,
         b_norm,
         0 * b_norm,
@@ -197,10 +201,10 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
 
 
 def _propose(
-    system: System, b: Vector, last: _Round, budget: Array, wanted: Array
+    system: System, last: _Round, budget: Array, wanted: Array
 ) -> tuple[Vector, Array, Array]:
     """A solution from the round's solver; whether that converged by its own account; its passes."""
-    A = system.balanced
+    A, b = system.balanced, last.task
     if system.inverse is not None:
         solution = A.domain.unravel(product(system.inverse.matrix, b.ravel()))
         return solution, system.inverse.is_sound, jnp.int32(0)

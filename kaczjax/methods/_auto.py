@@ -101,7 +101,8 @@ class Auto(Method):
         pushed = (origin == _plan.FROM_NEAR_BEST) & (
             (problem.f.size >= problem.x.size) | (state.steps == 0)
         )
-        push = abs(state.best).map(lambda size: (size + 1) / 2) * state.best.noise(1)
+        # A constant seed would let XLA draw these early, and hold them all through the run.
+        push = abs(state.best).map(lambda size: (size + 1) / 2) * state.best.noise(failed)
         x = select(pushed, problem.project(state.best + push), state.best)
 
         flat = state.memory.slope <= problem.eps ** (1 / 3)

@@ -70,7 +70,7 @@ class Dense(LinearSolver):
         if problem.is_square:
             step, solved = dense.solve_quickly(jacobian, b)
         needed = ready & ~(solved & exact)
-        quick = (step, zero, zero + 1, jnp.where(task.is_first, 0, memory))
+        quick = (step, zero, zero + 1, memory)
         step, residual2, slope, norms = when(needed, solve_carefully, quick)
         passes = jnp.where(ready, jnp.int32(J.matrix_passes), 0)
         return Answer(point.x.unravel(step), residual2, slope, passes, ready, norms)
@@ -199,7 +199,6 @@ def _balance(
     initial = jnp.where(task.stage.scales, jnp.int32(_UNDECIDED), _PLAIN)
     scaling = jnp.where(task.is_first, initial, memory.scaling)
     probing = turn.wanted & ((scaling == _PROBE) | ((scaling == _BALANCED) & task.is_new))
-    outdated = task.is_first & (memory.sweeps > 0)
     # Scaled columns would lead a wide system away from its nearest root.
     sizes = abs(point.x) if problem.is_square else None
 
@@ -209,12 +208,12 @@ def _balance(
         rows, columns = found.scaling
         # The weighted residual keeps its norm, so that squares stay in range.
         rows = rows * jnp.where(found.done, turn.merit / usable_unit((rows * point.f).norm()), 1)
-        is_plain = outdated | found.is_even
-        weights = select(is_plain, Scaling(rows.ones(), columns.ones()), Scaling(rows, columns))
-        decided = jnp.where(is_plain, _PLAIN, jnp.where(found.done, jnp.int32(_BALANCED), _PROBE))
-        number = jnp.where(is_plain, 0, found.number)
-        return weights, jnp.where(outdated, scaling, decided), number, found.passes
+        weights = select(
+            found.is_even, Scaling(rows.ones(), columns.ones()), Scaling(rows, columns)
+        )
+        decided = jnp.where(found.done, jnp.int32(_BALANCED), _PROBE)
+        return weights, jnp.where(found.is_even, _PLAIN, decided), found.number, found.passes
 
     before = (memory.weights, scaling, memory.sweeps, jnp.int32(0))
-    weights, decided, sweeps, passes = when(probing | outdated, probe, before)
+    weights, decided, sweeps, passes = when(probing, probe, before)
     return weights, decided, sweeps, probing & (decided != _PLAIN), passes
