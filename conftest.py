@@ -1,22 +1,38 @@
-"""Tests run in 64-bit mode, with JAX's implicit promotions turned into errors."""
+"""Tests run in 64-bit mode, with JAX's implicit promotions turned into errors.
+
+Compiling is most of the suite's time. So compiled code is kept on disk, and only tests marked
+`optimized` get optimised machine code. OPTIMIZE_ALL=1 compiles everything as users' programs are.
+"""
 
 import os
+from importlib.metadata import version
 from pathlib import Path
 
+OPTIMIZE_ALL = os.environ.get("OPTIMIZE_ALL") == "1"
+
+# Set in the environment, these also reach subprocesses and notebooks.
 os.environ["MPLBACKEND"] = "agg"
-# Compiling is most of the suite's time. Set here, the cache also serves subprocesses and notebooks.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".jax_cache"))
-os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+if version("jaxlib").startswith("0.10.") and not OPTIMIZE_ALL:
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
-import jax
-import jax.numpy as jnp
-import pytest
+import jax  # noqa: E402
+import jax.numpy as jnp  # noqa: E402
+import pytest  # noqa: E402
 
-import kaczjax
+import kaczjax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True)
+def _optimization(request, monkeypatch):
+    is_quick = not (OPTIMIZE_ALL or request.node.get_closest_marker("optimized"))
+    jax.config.update("jax_disable_most_optimizations", is_quick)
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(is_quick))
 
 
 @pytest.fixture(autouse=True)

@@ -18,13 +18,11 @@ from ._inputs.problem import Problem
 from ._linear.linearization import Linearization
 from ._linear.maps import TERM_PROBES, LinearMap
 from ._linear.scaling import SWEEP_PASSES
-from ._linear.solve import THREE_DIGITS, ULPS, prepare
+from ._linear.solve import THREE_DIGITS, prepare
 from ._linear.vector import Vector, ratio, usable_unit
-from ._stopping import aim, root_tolerance
-from ._transforms import select
+from ._root_test import holds_still, judge_rows
+from ._transforms import select, when
 
-_SETTLED = 100  # times the aim: the correction that an unknown may have left, over its size
-_NEGLIGIBLE = 1e-40  # of the largest unknown; the tail of a decaying profile must end somewhere
 _PATIENCE = 6  # corrections without a gain
 _MOST_POINTS = 400
 _SAMPLES = 4  # of the rounding errors, where solves are cheap
@@ -52,17 +50,6 @@ class _Search(NamedTuple):
     passes: Array
     is_root: Array
     is_over: Array
-
-
-class _Rows(NamedTuple):
-    """The rows of F at a point, judged."""
-
-    terms: Vector
-    rounding: Vector
-    unexplained: Vector
-    is_explained: Array
-    is_small: Array
-    is_near: Array  # |F| is so small that a method may be unable to reduce it
 
 
 def confirm(problem: Problem, x: Vector, start_norm: Array, budget: Array, due: Array) -> Outcome:
@@ -102,10 +89,12 @@ def _visit(
     f, norm = point.f, point.f.norm()
     J, passes = _jacobian(problem, point)
     spare = jnp.where(active, budget - last.passes - _least_passes(problem), 0)
-    rows, spent = _judge_rows(problem, point, J, last, start_norm, spare)
+    futile = select((last.idle > 0) & ~last.tries_zero, last.correction, x.zeros())
+    rows, spent = judge_rows(problem, point, J, start_norm, futile, last.number, spare)
     passes += spent
 
-    is_candidate = rows.is_explained | rows.is_small
+    # Once a merely small residual has failed the test, go on to rounding level while that works.
+    is_candidate = rows.is_explained | (rows.is_small & ((last.number < 2) | (last.idle > 0)))
     kept = jnp.isfinite(norm) & (is_candidate | ~last.tries_zero)
     wanted = active & kept & (rows.is_near | (last.number > 0))
     # A test adds the errors that rounding could have made. Otherwise the rows that rounding
@@ -115,10 +104,15 @@ def _visit(
     left = budget - last.passes - passes - _rounding.CHORD_PASSES
     correction, reach, solved, spent = _correct(problem, J, rhs, errors, last.number, left, wanted)
     passes += spent
-    is_root = wanted & solved & is_candidate & _holds_still(problem, point, rows, reach, spent)
+    is_tested = wanted & solved & is_candidate
+
+    def test(_: Array, needed: Array) -> Array:
+        return holds_still(problem, point, rows, select(needed, reach, x), spent)
+
+    is_root = when(is_tested, test, jnp.array(False))
     dead = f.map(lambda row, terms: (row == 0) & (terms == 0) & is_root, rows.terms)
     is_void, bisections = _rounding.has_underflowed(problem, x, dead, left - spent)
-    passes += _rounding.CHORD_PASSES + bisections
+    passes += jnp.where(is_tested, jnp.int32(_rounding.CHORD_PASSES), 0) + bisections
 
     size = f.masked(rows.unexplained).max_abs()
     gained = kept & (size < 0.9 * last.lowest)
@@ -160,49 +154,6 @@ def _jacobian(problem: Problem, point: Linearization) -> tuple[LinearMap, Array]
     return problem.formed(J), jnp.int32(1 + problem.is_small * raw.matrix_passes)
 
 
-def _floor(x: Vector) -> Array:
-    """The size below which an unknown counts as zero."""
-    return jnp.maximum(x.max_abs() * _NEGLIGIBLE**0.5 * _NEGLIGIBLE**0.5, jnp.finfo(x.dtype).tiny)
-
-
-def _judge_rows(
-    problem: Problem,
-    point: Linearization,
-    J: LinearMap,
-    last: _Search,
-    start_norm: Array,
-    budget: Array,
-) -> tuple[_Rows, Array]:
-    x, size, norm = point.x, abs(point.f), point.f.norm()
-    terms, passes = J.terms(abs(x).map(lambda entry: entry + _floor(x) / problem.eps))
-    visible, tiny = problem.eps * terms, jnp.finfo(x.dtype).tiny
-    scale = jnp.maximum(jnp.maximum(terms.norm(), start_norm), 1)
-    is_near = norm <= _SETTLED * aim(problem) * scale
-
-    def exceeds(allowance: Vector) -> Vector:
-        return size.map(lambda row, allowed: ~(row <= allowed + ULPS * tiny), allowance)
-
-    # Hidden rounding is worth measuring at a likely root, or when corrections have stopped working.
-    is_stalled = (last.idle > 0) & ~last.tries_zero
-    is_likely = ~exceeds(aim(problem) * terms + ULPS * visible).any()
-    level = jnp.clip(size.map(ratio, terms).max(), problem.eps, aim(problem))
-    drift = abs(last.correction) * jnp.where(is_stalled, 2**-9, 0).astype(x.dtype)
-    hidden, is_wild, spent = _rounding.survey(
-        problem,
-        point,
-        visible,
-        level,
-        drift,
-        last.number,
-        jnp.where(is_likely | is_stalled, budget, 0),
-    )
-    rounding = visible.map(jnp.maximum, hidden)
-    unexplained = exceeds(ULPS * rounding)
-    is_small = (norm <= root_tolerance(problem, start_norm)) & is_likely & ~is_wild
-    is_explained = ~unexplained.any() & ~is_wild & is_near
-    return _Rows(terms, rounding, unexplained, is_explained, is_small, is_near), passes + spent
-
-
 def _correct(
     problem: Problem,
     J: LinearMap,
@@ -215,12 +166,15 @@ def _correct(
     """The correction for f; the most that it could be, given `errors`; success; and the passes."""
     x = J.domain
     policy = problem.policy(least_squares=True)._replace(charges_checks=True)
-    system, passes = prepare(J, abs(x), policy, wanted, budget // 2)
+    # Scaled columns would lead a wide system away from its nearest root.
+    sizes = abs(x) if f.size >= x.size else None
+    system, passes = prepare(J, sizes, policy, wanted, budget // 2)
     if not problem.is_small:
         # If J is singular, about 1 / sqrt(m) of the rounding errors lies outside its range.
         b, rows = errors * f.noise(seed) - f, system.scaling.rows
-        share = ratio((rows * errors).norm(), (rows * b).norm())
-        share = jnp.where(errors.max() > 0, jnp.minimum(share, 1), int(not policy.may_form_matrix))
+        share = jnp.minimum(ratio((rows * errors).norm(), (rows * b).norm()), 1)
+        if not policy.may_form_matrix:  # a correction that is no test may also be partial
+            share = jnp.where(errors.max() > 0, share, 1)
         slack = min(4 / f.size**0.5, 0.25) * share
         found = system.solve(b, THREE_DIGITS, budget - passes, wanted, slack)
         return found.solution, abs(found.solution), found.success, passes + found.passes
@@ -233,41 +187,6 @@ def _correct(
     reach = samples.map(lambda values: jnp.abs(values).max(axis=0))
     assert system.inverse is not None
     return samples.map(lambda values: values[0]), reach, system.inverse.is_sound, passes
-
-
-def _holds_still(
-    problem: Problem, point: Linearization, rows: _Rows, reach: Vector, seed: Array
-) -> Array:
-    """Whether x is accurate enough, if it may be off by `reach`."""
-    x, size = point.x, abs(point.x)
-    close = _SETTLED * aim(problem)
-    tolerance = jnp.where(rows.is_explained, THREE_DIGITS, close).astype(x.dtype)
-
-    def beyond(share: Array) -> Vector:
-        return reach.map(lambda error, own: ~(error <= share * own) & (own > _floor(x)), size)
-
-    # The probe takes in those near the limit too, since a product is linear in each factor alone.
-    loose = reach.masked(beyond(tolerance / 4))
-    length = select(rows.is_explained, loose / THREE_DIGITS, reach)
-    probe = _rounding.chord(problem, point, x.map(jnp.sign) * length * abs(x.noise(seed)))
-
-    # Short of rounding, F must be straight along the correction, or it might just miss zero.
-    is_straight = ~probe.bend.map(lambda bend, ulp: ~(bend <= ULPS * ulp), rows.rounding).any()
-    is_settled = ~beyond(tolerance).any() & (rows.is_explained | is_straight)
-
-    # An unknown that rounding cannot tell from zero has no size of its own. In each row it must be
-    # lost among larger terms; or else the row must be linear in it, far beyond its error.
-    is_tiny = loose.max_abs() <= 10 * close * size.max()
-
-    def objects(slope: Array, bend: Array, defect: Array, terms: Array, rounding: Array) -> Array:
-        slope = jnp.abs(slope)
-        is_linear = (bend <= slope / 4) & (jnp.abs(defect) <= slope / 100 + ULPS * rounding)
-        return ~(
-            (ULPS * slope <= terms) | (is_linear & (is_tiny | (slope * problem.eps <= rounding)))
-        )
-
-    is_zero = ~probe.slope.map(objects, probe.bend, probe.defect, rows.terms, rows.rounding).any()
-    return is_settled | (rows.is_explained & is_zero)
 
 
 def _stretch(x: Vector, correction: Vector, last: _Search) -> Array:

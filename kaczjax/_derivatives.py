@@ -163,7 +163,7 @@ def _solve_square(root: _Root, J: LinearMap, at: Linearization, b: Vector, allow
     problem, allowed = root.problem, allowed & _within_budget(root, at)
     policy = problem.policy(least_squares=False)
     system, _ = prepare(_jacobian(problem, at), abs(at.x), policy, allowed)
-    return apply_inverse(J.apply, Inversion(system, root.settings, allowed), b)
+    return apply_inverse(J, Inversion(system, root.settings, allowed), b)
 
 
 def _solve_least_squares(

@@ -50,7 +50,7 @@ def survey(
     here: Linearization,
     visible: Vector,
     level: Array,
-    drift: Vector,
+    futile: Vector,
     seed: Array,
     budget: Array,
 ) -> tuple[Vector, Array, Array]:
@@ -61,14 +61,14 @@ def survey(
     derivative says that it must, or its defect stops growing. A wrong derivative or a curve gives a
     defect that grows, and a discontinuity gives one that jumps only once.
 
-    The probes start at `level` times x, plus `drift`.
+    The probes start at `level` times x, plus a small part of a correction that was `futile`.
     """
     signs, size = here.x.noise(seed), abs(here.x)
 
     def climb(last: _Ladder) -> _Ladder:
         is_first = last.rung == 0
         growth = jnp.asarray(_RUNG, level.dtype) ** (last.rung - 1).astype(level.dtype)
-        length = jnp.minimum(2 * level * growth, 1) * size + growth * drift
+        length = jnp.minimum(2 * level * growth, 1) * size + growth / _RUNG**3 * abs(futile)
         length = select(is_first, _FAR * level * size, length)
         probe = chord(problem, here, signs * length)
 
@@ -78,7 +78,8 @@ def survey(
             return (jnp.abs(slope) > peak) & (2 * ULPS * jnp.abs(f) > jnp.abs(far_f)) & (far_f != f)
 
         wild = here.f.map(is_wild, probe.f, probe.slope).any()
-        rows = zip(*(v.leaves for v in (here.f, visible, *probe, *last[1:5])), strict=True)
+        known = (last.noise, last.is_open, last.defect, last.largest)
+        rows = zip(*(v.leaves for v in (here.f, visible, *probe, *known)), strict=True)
         noise, is_open, largest = map(Vector, zip(*(_read(*row) for row in rows), strict=True))
         later = _Ladder(last.rung + 1, noise, is_open, probe.defect, largest, last.is_wild)
         return select(is_first, last._replace(rung=later.rung, is_wild=wild), later)

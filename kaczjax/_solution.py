@@ -212,7 +212,8 @@ _MESSAGES = {
     Status.MAX_PASSES: ("No root within max_passes", "Raise max_passes, or precondition."),
     Status.STALLED: (
         "Stalled without a root",
-        "Check that a root exists. Another start, scaling or a preconditioner may help.",
+        "Check that a root exists. Another start, scaling or a preconditioner may help. If |F| is "
+        "as small as you need, then rounding leaves x uncertain; atol accepts it regardless.",
     ),
     Status.STATIONARY: (
         "Stopped at a stationary point of |F| that is not a root",

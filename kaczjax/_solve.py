@@ -56,7 +56,8 @@ def solve(
         args: Further arguments of F. Anything but a tuple is one argument.
         has_aux: F returns (residual, aux).
         atol: Stop at |F(x)| <= atol + rtol |F(x0)|; if only one is given the other is 0. With
-            neither, stop at min(1, |F(x0)|) times 1e-10 (1e-6 in float32), or at rounding level.
+            neither, stop when each equation is small beside its own terms and a Newton correction
+            would move no unknown, whatever their units.
         rtol: See `atol`.
         max_steps: The limit on steps.
         max_passes: The limit on evaluations of F, jvps and vjps together. The default is 20 for
@@ -76,7 +77,8 @@ def solve(
         progress: Show a tqdm bar.
         derivative_rtol: The relative residual of the linear solve behind a derivative; 1e-10 by
             default, 1e-6 in float32.
-        derivative_max_passes: The budget of that solve. If it fails, the derivative is NaN.
+        derivative_max_passes: The budget of that solve, apart from the probes that balance and
+            check it. If it fails, the derivative is NaN.
         **method_options: Such as `theta=0.1`. See the method's class.
 
     Returns:

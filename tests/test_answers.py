@@ -102,6 +102,7 @@ def test_each_equation_may_have_its_own_units():
 
 
 @pytest.mark.parametrize("method", ["auto", "abnkam"])
+@pytest.mark.optimized
 def test_a_million_unknowns_in_float32(method):
     sol = kaczjax.solve(lambda y: y + jnp.sin(y) - 1, jnp.zeros(10**6, jnp.float32), method)
     assert sol.steps < 20

@@ -62,6 +62,7 @@ def test_noise_level_and_factor_under_vmap():
     assert sol.residual_norm[0] < sol.residual_norm[1] <= 5 * system.noise_level
 
 
+@pytest.mark.optimized
 def test_conductivity_shows_the_inclusion():
     system = problems.conductivity(0.01, grid=32)
     x = np.asarray(kaczjax.solve(system.F, system.x0, noise_level=system.noise_level).x)
@@ -95,6 +96,7 @@ def tridiagonal_inverse(lower, diagonal, upper, r):
     return jax.lax.linalg.tridiagonal_solve(*bands, r[:, None])[:, 0]
 
 
+@pytest.mark.optimized
 def test_troesch_with_a_tridiagonal_preconditioner():
     n = 10**5
     system = problems.SCALABLE["troesch"](n)
@@ -118,6 +120,7 @@ def fast_poisson(x, r):
     return (2 / (m + 1)) ** 2 * sine_transform(sine_transform(modes)).ravel()
 
 
+@pytest.mark.optimized
 def test_bratu_passes_stay_level_with_a_poisson_preconditioner():
     passes = []
     for m in (50, 1000):

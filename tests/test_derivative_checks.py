@@ -214,7 +214,7 @@ def test_a_backward_rule_that_cannot_be_transposed(n, copies):
         return kaczjax.solve(lambda x: jnp.tile(double(x) - p, copies), jnp.ones(n)).x[0]
 
     assert jax.grad(root)(1.0) == pytest.approx(0.5)
-    with pytest.raises(TypeError, match="forward-mode.*custom_vjp"):
+    with pytest.raises(TypeError, match=r"forward-mode.*custom_vjp"):
         jax.jvp(root, (1.0,), (1.0,))
 
 

@@ -8,6 +8,8 @@ from helpers import PAPER_TOLERANCES, norm_at, quiet_solve
 import kaczjax
 from kaczjax.problems import PAPER
 
+pytestmark = pytest.mark.optimized
+
 SIZES = (10**3, 10**4, 10**5, 10**6)
 ABNKAM = {
     "modified_rosenbrock": (9, 9, 9, 9),

@@ -130,6 +130,7 @@ except KeyboardInterrupt:
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
+@pytest.mark.optimized
 def test_ctrl_c_stops_a_solve_that_would_take_hours():
     script = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)" + LONG_SOLVE
     with subprocess.Popen(

@@ -46,7 +46,14 @@ class Equations:
 
     def has_vjp(self) -> bool:
         program = self.function.program
-        return not program.primitives & OBSTACLES or _has_vjp(program, self.signature)
+        if not program.primitives & OBSTACLES:
+            return True
+        # The skeletons play no part, and what they hold may be unhashable.
+        x, f, _, eps = self.signature
+        bare = Skeleton(None, ())
+        return _has_vjp(
+            program, Signature(x._replace(skeleton=bare), f._replace(skeleton=bare), bare, eps)
+        )
 
 
 def _shard_like(array: Array, like: Array) -> Array:

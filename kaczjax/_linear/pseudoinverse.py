@@ -32,11 +32,10 @@ class Inversion(NamedTuple):
         return found.solution.map(lambda entry: jnp.where(found.success, entry, jnp.nan))
 
 
-def apply_inverse(A: Operator, inversion: Inversion, b: Vector) -> Vector:
+def apply_inverse(A: LinearMap, inversion: Inversion, b: Vector) -> Vector:
     """A^-1 b. JAX differentiates it through A, of which `inversion` holds a constant copy."""
-    transposes = inversion.system.balanced.transpose is not None
-    backward = (lambda _, rhs: inversion(rhs, transposed=True)) if transposes else None
-    return lax.custom_linear_solve(A, b, lambda _, rhs: inversion(rhs), backward)
+    backward = A.transpose and (lambda _, rhs: inversion(rhs, transposed=True))
+    return lax.custom_linear_solve(A.apply, b, lambda _, rhs: inversion(rhs), backward)
 
 
 def apply_pseudoinverse(A: LinearMap, inversion: Inversion, b: Vector) -> Vector:

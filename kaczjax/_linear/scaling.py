@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -19,7 +20,8 @@ _OVERSHOOT = 0.7  # of each update; without it, units 1e24 apart take five times
 # Weights spoil any symmetry, so sides that are nearly even keep equal ones. Columns are left alone
 # for longer, since unknowns in one unit can differ a good deal in their effect.
 _UNEVEN_ROWS = 2.0
-_MIXED_UNITS = 30.0
+_UNEVEN_COLUMNS = 30.0
+_MIXED_UNITS = 1e5  # the ratio of the largest row to the smallest
 _BALANCED_COLUMNS = 1.5
 
 
@@ -31,6 +33,7 @@ class Sweep(NamedTuple):
     passes: Array
 
 
+@jax.jit
 def reciprocal_norms(norms: Vector) -> tuple[Vector, Array, Array]:
     """One over each norm; one over their mean; and how uneven they are, 1 if all are equal.
 
@@ -57,8 +60,8 @@ def sweep(
     sweeps. Without them, or without a transpose, or unless `may_change`, the columns stay.
     """
     columns, is_first = weights.columns, number == 0
-    norms, passes = A.row_norms(columns, wanted)
-    rows, typical, unevenness = reciprocal_norms(norms)
+    norms_of_rows, passes = A.row_norms(columns, wanted)
+    rows, typical, unevenness = reciprocal_norms(norms_of_rows)
     even_rows = is_first & (unevenness <= _UNEVEN_ROWS)
     done = jnp.array(True)
     if sizes is not None and A.transpose is not None:
@@ -72,7 +75,8 @@ def sweep(
         passes += more
         factors, typical_factor, column_unevenness = reciprocal_norms(norms * columns)
         # Where two units of x meet, the rows absorb the difference and only a few columns show it.
-        has_units = jnp.maximum(unevenness, column_unevenness) > _MIXED_UNITS
+        has_units = rows.max() * norms_of_rows.max() > _MIXED_UNITS
+        has_units |= column_unevenness > _UNEVEN_COLUMNS
         done = factors.max() <= _BALANCED_COLUMNS * typical_factor
         done |= is_first & ~has_units
         done |= jnp.logical_not(may_change) | (number + 1 >= _MOST_SWEEPS)
@@ -84,7 +88,9 @@ def sweep(
     return Sweep(Scaling(rows, columns), number + 1, even_rows & done, done, passes)
 
 
-def balance(A: LinearMap, sizes: Vector, wanted: ArrayLike, budget: ArrayLike | None) -> Sweep:
+def balance(
+    A: LinearMap, sizes: Vector | None, wanted: ArrayLike, budget: ArrayLike | None
+) -> Sweep:
     """Weights that give the rows of A about unit norm, and its columns about equal norms.
 
     One sweep is made whatever the `budget` of passes.

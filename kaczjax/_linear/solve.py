@@ -93,7 +93,7 @@ class System:
 
 
 def prepare(
-    A: LinearMap, sizes: Vector, policy: Policy, wanted: Any, budget: ArrayLike | None = None
+    A: LinearMap, sizes: Vector | None, policy: Policy, wanted: Any, budget: ArrayLike | None = None
 ) -> tuple[System, Array]:
     """The balanced system, and the passes that took. `sizes` are those of the unknowns."""
     found = balance(A, sizes, wanted, None if isinstance(A, Matrix) else budget)

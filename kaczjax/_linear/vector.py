@@ -74,6 +74,7 @@ class Vector:
     def any(self) -> Array:
         return functools.reduce(operator.or_, map(jnp.any, self.leaves))
 
+    @jax.jit
     def norm(self) -> Array:
         """The 2-norm, safe from overflow and underflow."""
         unit = usable_unit(self.max_abs())
@@ -101,6 +102,7 @@ class Vector:
             start += leaf.size
         return Vector(tuple(leaves))
 
+    @jax.jit
     def noise(self, seed: ArrayLike) -> Vector:
         """Reproducible entries, spread evenly over [-1, -1/2] and [1/2, 1].
 

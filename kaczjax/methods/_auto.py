@@ -56,7 +56,8 @@ class Auto(Method):
 
     Args:
         dense_limit: With at most this many unknowns the Jacobian is formed and factored. 0 keeps
-            every solve matrix-free, as a preconditioner or a noise level does.
+            every solve matrix-free, derivatives included. A preconditioner or a noise level does
+            that for the steps.
 
     >>> sol = kaczjax.solve(lambda x: x**3 + x - 5, 100_000)
     >>> f"{sol.x:.5f}", sol.stage_name

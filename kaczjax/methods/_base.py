@@ -20,7 +20,7 @@ def static(default: Any) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-@functools.cache
+@functools.lru_cache
 def _options(kind: Any) -> tuple[list[str], list[str]]:
     """The names of the traced options, and of the static ones."""
     fields = dataclasses.fields(kind)

@@ -1,0 +1,112 @@
+"""The default rule's two questions: is every row small, and does every unknown hold still?"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from . import _rounding
+from ._inputs.problem import Problem
+from ._linear.linearization import Linearization
+from ._linear.maps import LinearMap
+from ._linear.solve import THREE_DIGITS, ULPS
+from ._linear.vector import Vector, ratio
+from ._stopping import aim, root_tolerance
+from ._transforms import select
+
+_NEGLIGIBLE = 1e-40  # of the largest unknown; the tail of a decaying profile must end somewhere
+
+
+class Rows(NamedTuple):
+    """The rows of F at a point, judged."""
+
+    terms: Vector  # |J| |x|
+    rounding: Vector
+    unexplained: Vector  # by rounding
+    is_explained: Array
+    is_small: Array  # |F| is at the target, and each row is as small beside its terms
+    is_near: Array  # |F| is so small that a method may be unable to reduce it
+
+
+def _accuracy(problem: Problem) -> float:
+    """The correction that an unknown may have left, over its size."""
+    return 100 * aim(problem)
+
+
+def _floor(x: Vector) -> Array:
+    """The size below which an unknown counts as zero."""
+    root = _NEGLIGIBLE**0.5  # float32 cannot hold the whole factor
+    return jnp.maximum(x.max_abs() * root * root, jnp.finfo(x.dtype).tiny)
+
+
+def judge_rows(
+    problem: Problem,
+    point: Linearization,
+    J: LinearMap,
+    start_norm: Array,
+    futile: Vector,
+    seed: Array,
+    budget: Array,
+) -> tuple[Rows, Array]:
+    """The verdict and its passes. `futile` is the last correction if it gained nothing, or zero."""
+    x, size, norm = point.x, abs(point.f), point.f.norm()
+    terms, passes = J.terms(abs(x).map(lambda entry: entry + _floor(x) / problem.eps))
+    tiny = jnp.finfo(x.dtype).tiny
+    visible = terms.map(lambda row: jnp.where(row > 0, jnp.maximum(problem.eps * row, tiny), 0))
+    scale = jnp.maximum(jnp.maximum(terms.norm(), start_norm), 1)
+    is_near = norm <= _accuracy(problem) * scale
+
+    def exceeds(allowance: Vector) -> Vector:
+        return size.map(lambda row, allowed: ~(row <= allowed), allowance)
+
+    # Hidden rounding is worth measuring at a likely root, or when corrections have stopped working.
+    is_likely = ~exceeds(aim(problem) * terms + ULPS * visible).any()
+    budget = jnp.where(is_likely | (futile.max_abs() > 0), budget, 0)
+    level = jnp.clip(size.map(ratio, terms).max(), problem.eps, aim(problem))
+    hidden, is_wild, spent = _rounding.survey(problem, point, visible, level, futile, seed, budget)
+    rounding = visible.map(jnp.maximum, hidden)
+    unexplained = exceeds(ULPS * rounding)
+    is_small = (norm <= root_tolerance(problem, start_norm)) & is_likely & ~is_wild
+    is_explained = ~unexplained.any() & ~is_wild & is_near
+    return Rows(terms, rounding, unexplained, is_explained, is_small, is_near), passes + spent
+
+
+def holds_still(
+    problem: Problem, point: Linearization, rows: Rows, reach: Vector, seed: Array
+) -> Array:
+    """Whether x is accurate enough, if it may be off by `reach`. This takes one chord."""
+    x, size = point.x, abs(point.x)
+    tolerance = jnp.where(rows.is_explained, THREE_DIGITS, _accuracy(problem)).astype(x.dtype)
+
+    def beyond(share: Array) -> Vector:
+        def is_beyond(error: Array, own: Array) -> Array:
+            counts = (own > _floor(x)) | (~rows.is_explained & (error > _floor(x)))
+            return counts & ~(error <= share * own)
+
+        return reach.map(is_beyond, size)
+
+    # The probe takes in those near the limit too, since a product is linear in each factor alone.
+    # It leads away from zero, where bounds and kinks tend to be.
+    loose = reach.masked(beyond(tolerance / 4))
+    length = select(rows.is_explained, loose / THREE_DIGITS, reach)
+    probe = _rounding.chord(problem, point, x.map(jnp.sign) * length * abs(x.noise(seed)))
+
+    # Short of rounding, F must be straight along the correction, or it might just miss zero.
+    is_straight = ~probe.bend.map(lambda bend, ulp: ~(bend <= ULPS * ulp), rows.rounding).any()
+    is_settled = ~beyond(tolerance).any() & (rows.is_explained | is_straight)
+
+    # An unknown that rounding cannot tell from zero has no size of its own. In each row it must be
+    # lost among larger terms. Or the row must be linear in it far beyond its error, and that error
+    # small beside the largest unknown or beside terms that cancel inside F.
+    is_tiny = loose.max_abs() <= 10 * _accuracy(problem) * size.max()
+
+    def objects(slope: Array, bend: Array, defect: Array, terms: Array, rounding: Array) -> Array:
+        slope = jnp.abs(slope)
+        is_linear = (bend <= slope / 4) & (jnp.abs(defect) <= slope / 100 + ULPS * rounding)
+        is_slight = is_tiny | (slope * problem.eps <= rounding)
+        return ~((ULPS * slope <= terms) | (is_linear & is_slight))
+
+    is_zero = ~probe.slope.map(objects, probe.bend, probe.defect, rows.terms, rows.rounding).any()
+    return is_settled | (rows.is_explained & is_zero)
