@@ -110,7 +110,7 @@ def _visit(
         return holds_still(problem, point, rows, select(needed, reach, x), spent)
 
     is_root = when(is_tested, test, jnp.array(False))
-    dead = f.map(lambda row, terms: (row == 0) & (terms == 0) & is_root, rows.terms)
+    dead = f.map(lambda row, rounding: (row == 0) & (rounding == 0) & is_root, rows.rounding)
     is_void, bisections = _rounding.has_underflowed(problem, x, dead, left - spent)
     passes += jnp.where(is_tested, jnp.int32(_rounding.CHORD_PASSES), 0) + bisections
 

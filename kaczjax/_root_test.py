@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from . import _rounding
 from ._inputs.problem import Problem
@@ -22,8 +22,8 @@ _NEGLIGIBLE = 1e-40  # of the largest unknown; the tail of a decaying profile mu
 class Rows(NamedTuple):
     """The rows of F at a point, judged."""
 
-    terms: Vector  # |J| |x|
     rounding: Vector
+    cancels: Vector  # most of that rounding is hidden inside F
     unexplained: Vector  # by rounding
     is_explained: Array
     is_small: Array  # |F| is at the target, and each row is as small beside its terms
@@ -66,11 +66,14 @@ def judge_rows(
     budget = jnp.where(is_likely | (futile.max_abs() > 0), budget, 0)
     level = jnp.clip(size.map(ratio, terms).max(), problem.eps, aim(problem))
     hidden, is_wild, spent = _rounding.survey(problem, point, visible, level, futile, seed, budget)
-    rounding = visible.map(jnp.maximum, hidden)
+    # Without the barrier, XLA keeps all that these came from through the linear solve.
+    rounding, cancels = lax.optimization_barrier(
+        (visible.map(jnp.maximum, hidden), hidden.map(jnp.greater, 4.0 * visible))
+    )
     unexplained = exceeds(ULPS * rounding)
     is_small = (norm <= root_tolerance(problem, start_norm)) & is_likely & ~is_wild
     is_explained = ~unexplained.any() & ~is_wild & is_near
-    return Rows(terms, rounding, unexplained, is_explained, is_small, is_near), passes + spent
+    return Rows(rounding, cancels, unexplained, is_explained, is_small, is_near), passes + spent
 
 
 def holds_still(
@@ -102,11 +105,11 @@ def holds_still(
     # small beside the largest unknown or beside terms that cancel inside F.
     is_tiny = loose.max_abs() <= 10 * _accuracy(problem) * size.max()
 
-    def objects(slope: Array, bend: Array, defect: Array, terms: Array, rounding: Array) -> Array:
-        slope = jnp.abs(slope)
+    def objects(slope: Array, bend: Array, defect: Array, rounding: Array, cancels: Array) -> Array:
+        slope, terms = jnp.abs(slope), rounding / problem.eps
+        is_lost = ~cancels & (ULPS * slope <= terms)
         is_linear = (bend <= slope / 4) & (jnp.abs(defect) <= slope / 100 + ULPS * rounding)
-        is_slight = is_tiny | (slope * problem.eps <= rounding)
-        return ~((ULPS * slope <= terms) | (is_linear & is_slight))
+        return ~(is_lost | (is_linear & (is_tiny | (slope <= terms))))
 
-    is_zero = ~probe.slope.map(objects, probe.bend, probe.defect, rows.terms, rows.rounding).any()
+    is_zero = ~probe.slope.map(objects, probe.bend, probe.defect, rows.rounding, rows.cancels).any()
     return is_settled | (rows.is_explained & is_zero)

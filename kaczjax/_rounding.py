@@ -68,6 +68,9 @@ def survey(
     def climb(last: _Ladder) -> _Ladder:
         is_first = last.rung == 0
         growth = jnp.asarray(_RUNG, level.dtype) ** (last.rung - 1).astype(level.dtype)
+        is_local = (
+            2 * level * growth < 1
+        )  # beyond that the probes stop growing, and so would defects
         length = jnp.minimum(2 * level * growth, 1) * size + growth / _RUNG**3 * abs(futile)
         length = select(is_first, _FAR * level * size, length)
         probe = chord(problem, here, signs * length)
@@ -80,7 +83,9 @@ def survey(
         wild = here.f.map(is_wild, probe.f, probe.slope).any()
         known = (last.noise, last.is_open, last.defect, last.largest)
         rows = zip(*(v.leaves for v in (here.f, visible, *probe, *known)), strict=True)
-        noise, is_open, largest = map(Vector, zip(*(_read(*row) for row in rows), strict=True))
+        noise, is_open, largest = map(
+            Vector, zip(*(_read(is_local, *row) for row in rows), strict=True)
+        )
         later = _Ladder(last.rung + 1, noise, is_open, probe.defect, largest, last.is_wild)
         return select(is_first, last._replace(rung=later.rung, is_wild=wild), later)
 
@@ -95,6 +100,7 @@ def survey(
 
 
 def _read(
+    is_local: Array,
     f: Array,
     visible: Array,
     far_f: Array,
@@ -109,9 +115,9 @@ def _read(
     """One rung's news of the rows: their noise, whether to go on, and their largest jump."""
     jump, ignored = jnp.abs(defect - last_defect), jnp.abs(slope) - bend
     is_flat = (far_f == f) & (ignored > 0)
-    has_levelled = jump <= 2 * largest
+    has_levelled = is_local & (jump <= 2 * largest)
     seen = jnp.where(is_flat, ignored, jnp.where(has_levelled, jnp.minimum(jump, largest), 0))
-    is_explained = ~(jump > 4 * visible + bend)
+    is_explained = ~(is_local & (jump > 4 * visible + bend))
     return (
         jnp.where(is_open & jnp.isfinite(seen), jnp.maximum(noise, seen), noise),
         is_open & ((is_flat & (ignored > visible / _FAR)) | ~(has_levelled | is_explained)),

@@ -91,16 +91,23 @@ class LinearMap:
         )
 
     def row_norms(self, columns: Vector, wanted: ArrayLike = True) -> tuple[Vector, Array]:
-        """The 1-norms of the rows of A diag(columns), and the passes spent.
+        """The norms of the rows of A diag(columns), and the passes spent.
 
-        They are exact for a band. Wider rows all come out too small by about the same factor.
+        They are exact for a band, and otherwise unbiased in the square.
         """
         count = jnp.where(wanted, jnp.int32(min(NORM_PROBES, self.domain.size)), 0)
 
-        def add(k: Array, total: Vector) -> Vector:
-            return total + abs(self.apply(columns * band_probe(columns, k, NORM_PROBES)))
+        def add(k: Array, sums: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            column = self.apply(columns * band_probe(columns, k, NORM_PROBES))
+            return sums[0] + column * column, sums[1] + abs(column)
 
-        return lax.fori_loop(jnp.int32(0), count, add, self.image.zeros()), count
+        def norm(squares: Array, magnitudes: Array) -> Array:
+            """Where the squares leave the range of floats, the 1-norm will do."""
+            is_normal = (squares > jnp.finfo(squares.dtype).tiny ** 0.9) & jnp.isfinite(squares)
+            return jnp.where(is_normal, jnp.sqrt(squares), magnitudes)
+
+        squares, magnitudes = lax.fori_loop(jnp.int32(0), count, add, (self.image.zeros(),) * 2)
+        return squares.map(norm, magnitudes), count
 
     def terms(self, v: Vector, wanted: ArrayLike = True) -> tuple[Vector, Array]:
         """About |A| |v|, the size of the terms that each row of A v adds up; and the passes.

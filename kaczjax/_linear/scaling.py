@@ -21,7 +21,7 @@ _OVERSHOOT = 0.7  # of each update; without it, units 1e24 apart take five times
 # for longer, since unknowns in one unit can differ a good deal in their effect.
 _UNEVEN_ROWS = 2.0
 _UNEVEN_COLUMNS = 30.0
-_MIXED_UNITS = 1e5  # the ratio of the largest row to the smallest
+_MIXED_UNITS = 1e10  # the ratio of the largest row to the smallest
 _BALANCED_COLUMNS = 1.5
 
 
@@ -46,6 +46,11 @@ def reciprocal_norms(norms: Vector) -> tuple[Vector, Array, Array]:
     return weights, typical, weights.sum() / typical / norms.size
 
 
+def _jittered(weights: Vector) -> Vector:
+    """In a network, equal and opposite entries would cancel in a probe, and pass for a unit."""
+    return weights.map(lambda w, noise: w * (0.4 + 0.8 * jnp.abs(noise)), weights.noise(1))
+
+
 def sweep(
     A: LinearMap,
     weights: Scaling,
@@ -60,7 +65,7 @@ def sweep(
     sweeps. Without them, or without a transpose, or unless `may_change`, the columns stay.
     """
     columns, is_first = weights.columns, number == 0
-    norms_of_rows, passes = A.row_norms(columns, wanted)
+    norms_of_rows, passes = A.row_norms(select(may_change, _jittered(columns), columns), wanted)
     rows, typical, unevenness = reciprocal_norms(norms_of_rows)
     even_rows = is_first & (unevenness <= _UNEVEN_ROWS)
     done = jnp.array(True)
@@ -71,7 +76,7 @@ def sweep(
             return select(number > 1, fitted * extra, fitted)
 
         bold_rows = overshoot(rows, weights.rows)
-        norms, more = A.T.row_norms(bold_rows, jnp.logical_and(wanted, may_change))
+        norms, more = A.T.row_norms(_jittered(bold_rows), jnp.logical_and(wanted, may_change))
         passes += more
         factors, typical_factor, column_unevenness = reciprocal_norms(norms * columns)
         # Where two units of x meet, the rows absorb the difference and only a few columns show it.

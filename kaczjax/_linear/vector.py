@@ -19,7 +19,10 @@ from jax.typing import ArrayLike
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Vector:
-    """Arrays of one dtype that act as one vector. `@` is the inner product."""
+    """Arrays of one dtype that act as one vector. `@` is the inner product.
+
+    The helpers that every loop repeats are jitted, so that each is traced and lowered only once.
+    """
 
     leaves: tuple[Array, ...]
 
@@ -67,6 +70,7 @@ class Vector:
     def max(self) -> Array:
         return functools.reduce(jnp.maximum, (leaf.max() for leaf in self.leaves if leaf.size))
 
+    @jax.jit
     def max_abs(self) -> Array:
         # XLA fuses this form into the reduction; it would store abs in memory first.
         return self.map(lambda leaf: jnp.maximum(leaf, -leaf)).max()
@@ -138,12 +142,14 @@ def split(flat: Array, shapes: Iterable[tuple[int, ...]]) -> tuple[Array, ...]:
     return tuple(pieces)
 
 
+@jax.jit
 def usable_unit(size: Array) -> Array:
     """`size`, moved into the range in which it and its reciprocal are normal numbers."""
     tiny = float(jnp.finfo(size.dtype).tiny)
     return jnp.clip(size, 4 * tiny, 0.25 / tiny)
 
 
+@jax.jit
 def ratio(numerator: ArrayLike, denominator: Array) -> Array:
     """The quotient, or zero if the denominator is."""
     return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))
