@@ -101,7 +101,9 @@ def _tangent(root: _Root, leaves: list[Any], tangents: Values, x: Vector) -> Vec
     # only small ones are worth.
     small = 1024 + 16 * (problem.x.size + problem.f.size)
     gated = {i: jnp.where(found, t, 0) if t.size <= small else t for i, t in tangents.items()}
-    stand_in = sum((_mix(tangent).astype(x.dtype) for tangent in tangents.values()), start=0.0)
+    stand_in = sum(
+        (_mix(tangent, found).astype(x.dtype) for tangent in tangents.values()), start=0.0
+    )
 
     def along(residual: Callable, fixed: Callable, y: Vector, square: bool, chosen: Any) -> Vector:
         """dy such that residual(y, values) stays zero; or zero, unless `chosen`."""
@@ -181,10 +183,10 @@ def _solve_least_squares(
     return apply_pseudoinverse(J, inversion, b)
 
 
-def _mix(tangent: Array) -> Array:
+def _mix(tangent: Array, seed: Array) -> Array:
     """A linear function that is zero only by coincidence."""
     parts = Vector((tangent.real, tangent.imag) if jnp.iscomplexobj(tangent) else (tangent,))
-    return parts.noise(0) @ parts
+    return parts.noise(seed) @ parts
 
 
 def _is_singular(point: Linearization, values: Values, residual: Any) -> Array:

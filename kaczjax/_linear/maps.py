@@ -109,12 +109,12 @@ class LinearMap:
         squares, magnitudes = lax.fori_loop(jnp.int32(0), count, add, (self.image.zeros(),) * 2)
         return squares.map(norm, magnitudes), count
 
-    def terms(self, v: Vector, wanted: ArrayLike = True) -> tuple[Vector, Array]:
+    def terms(self, v: Vector, probes: ArrayLike = TERM_PROBES) -> tuple[Vector, Array]:
         """About |A| |v|, the size of the terms that each row of A v adds up; and the passes.
 
         Unlike `row_norms` this is rough in every row, but far too small in none.
         """
-        count = jnp.where(wanted, jnp.int32(TERM_PROBES), 0)
+        count = jnp.int32(probes)
 
         def widen(k: Array, largest: Vector) -> Vector:
             return largest.map(jnp.fmax, abs(self.apply(v * v.noise(k))))
@@ -157,7 +157,7 @@ class Matrix(LinearMap):
         norms = product(jnp.abs(self.entries), jnp.abs(columns.ravel()))
         return self.image.unravel(norms), jnp.int32(0)
 
-    def terms(self, v: Vector, wanted: ArrayLike = True) -> tuple[Vector, Array]:
+    def terms(self, v: Vector, probes: ArrayLike = TERM_PROBES) -> tuple[Vector, Array]:
         return self.row_norms(v)
 
 

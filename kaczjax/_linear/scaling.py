@@ -106,6 +106,6 @@ def balance(
         later = sweep(A, last.scaling, last.number, sizes, ~last.done, may_change)
         return later._replace(passes=last.passes + later.passes)
 
-    ones, count = Scaling(A.image.ones(), A.domain.ones()), jnp.int32(0)
+    ones, count = Scaling(A.image.filled(1), A.domain.filled(1)), jnp.int32(0)
     first = Sweep(ones, count, jnp.array(True), jnp.logical_not(wanted), count)
     return lax.while_loop(lambda last: ~last.done, again, first)

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from .._transforms import rarely, select
 from . import dense, krylov
-from .maps import TERM_PROBES, LinearMap, Matrix, Scaling, product
+from .maps import LinearMap, Matrix, Scaling, product
 from .scaling import balance
 from .vector import Vector, ratio, usable_unit
 
@@ -24,7 +24,8 @@ THREE_DIGITS = 1e-3  # the least accuracy that counts as an answer
 
 _MOST_ROUNDS = 10
 _REFINEMENT = 1e-2  # a later round solves at least this well, so that it measures the error
-CHECK_PASSES = 1 + TERM_PROBES
+_PROBES = 4  # enough for a mean over the rows
+_CHECK_PASSES = 1 + _PROBES
 
 _BICGSTAB, _CGLS, _DENSE = range(3)
 
@@ -127,7 +128,7 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
 
     def unspent(last: _Round) -> Array:
         is_charged = system.policy.charges_checks and system.inverse is None
-        return budget - last.spent - (last.checks + CHECK_PASSES if is_charged else 0)
+        return budget - last.spent - (last.checks + _CHECK_PASSES if is_charged else 0)
 
     def is_open(last: _Round) -> Array:
         has_means = (
@@ -145,7 +146,7 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
 
         # Rows far below the rest are judged by their own terms, down to where three rounds reach.
         measured = is_open(last) & (settled | ~confirms)
-        terms, probes = A.terms(solution, measured)
+        terms, probes = A.terms(solution, jnp.where(measured, _PROBES, 0))
         floor = jnp.maximum(rtol**2, jnp.finfo(b.dtype).tiny / system.policy.eps / rtol)
         shares = abs(residual) / (terms + abs(b)).map(lambda size: size + floor)
         mismatch = jnp.where(measured, jnp.sqrt(shares @ shares / b.size), jnp.inf)
@@ -185,7 +186,7 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
     solver = _BICGSTAB if A.is_square else _CGLS
     count = jnp.int32(0)
     first = _Round(
-        A.domain.zeros(),
+        A.domain.filled(0),
         b,
         jnp.ones_like(b_norm),
         first_tolerance,

@@ -94,6 +94,10 @@ class Vector:
     def ones(self) -> Vector:
         return optax.tree.ones_like(self)
 
+    def filled(self, value: float) -> Vector:
+        """A constant that XLA cannot make before this vector exists, and hold until it does."""
+        return self.map(lambda leaf: jnp.where(leaf > jnp.inf, leaf, value))
+
     def positions(self) -> Vector:
         """The index of every entry, counting through the leaves."""
         leaves, start = [], 0
