@@ -34,8 +34,13 @@ class Inversion(NamedTuple):
 
 def apply_inverse(A: LinearMap, inversion: Inversion, b: Vector) -> Vector:
     """A^-1 b. JAX differentiates it through A, of which `inversion` holds a constant copy."""
-    backward = A.transpose and (lambda _, rhs: inversion(rhs, transposed=True))
-    return lax.custom_linear_solve(A.apply, b, lambda _, rhs: inversion(rhs), backward)
+
+    def backward(_: Operator, rhs: Vector) -> Vector:
+        return inversion(rhs, transposed=True)
+
+    return lax.custom_linear_solve(
+        A.apply, b, lambda _, rhs: inversion(rhs), backward if A.transpose else None
+    )
 
 
 def apply_pseudoinverse(A: LinearMap, inversion: Inversion, b: Vector) -> Vector:
