@@ -4,6 +4,7 @@ import gc
 import types
 from typing import NamedTuple
 
+import diffrax
 import jax
 import jax.extend
 import jax.numpy as jnp
@@ -75,6 +76,38 @@ def test_an_edited_derivative_rule_is_noticed():
         return jax.grad(lambda p: kaczjax.solve(lambda x: double(x) - p, 0.0, "abnk2").x)(1.0)
 
     assert (slope_of_root(2.0), slope_of_root(2.5)) == pytest.approx((0.5, 0.4))
+
+
+def test_a_rule_that_refuses_some_tangents_is_kept_until_it_is_edited():
+    def slope_of_root(claimed, p):
+        times = jax.custom_jvp(lambda x, factor: factor * x)
+
+        def rule(primals, tangents):
+            if not isinstance(tangents[1], jax.custom_derivatives.SymbolicZero):
+                raise RuntimeError("The factor is a constant.")
+            return times(*primals), claimed * tangents[0]
+
+        times.defjvp(rule, symbolic_zeros=True)
+        return jax.grad(lambda p: root(lambda x: times(x, 2.0) - p))(p)
+
+    assert slope_of_root(2.0, 1.0) == pytest.approx(0.5)
+    with recorded_compiles() as compiles:
+        assert slope_of_root(2.0, 3.0) == pytest.approx(0.5)
+    assert compiles == []
+    assert slope_of_root(2.5, 1.0) == pytest.approx(0.4)
+
+
+def test_f_that_calls_diffrax_compiles_once():
+    def F(y0, rate):
+        term = diffrax.ODETerm(lambda t, y, _: -rate * y)
+        return diffrax.diffeqsolve(term, diffrax.Euler(), 0, 1, 0.25, y0).ys[-1] - 1
+
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        root(F, args=1.0)
+        with recorded_compiles() as compiles:
+            x = root(F, args=2.0)
+    assert compiles == []
+    assert x == pytest.approx(16)
 
 
 @pytest.mark.parametrize("n", [3, 300])
