@@ -9,7 +9,6 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -25,7 +24,6 @@ from ._transforms import select, when
 
 _PATIENCE = 6  # corrections without a gain
 _MOST_POINTS = 400
-_SAMPLES = 4  # of the rounding errors, where solves are cheap
 
 
 class Outcome(NamedTuple):
@@ -110,7 +108,7 @@ def _visit(
         return holds_still(problem, point, rows, select(needed, reach, x), spent)
 
     is_root = when(is_tested, test, jnp.array(False))
-    dead = f.map(lambda row, rounding: (row == 0) & (rounding == 0) & is_root, rows.rounding)
+    dead = rows.rounding.map(lambda rounding: (rounding <= jnp.finfo(x.dtype).tiny) & is_root)
     is_void, bisections = _rounding.has_underflowed(problem, x, dead, left - spent)
     passes += jnp.where(is_tested, jnp.int32(_rounding.CHORD_PASSES), 0) + bisections
 
@@ -179,14 +177,8 @@ def _correct(
         found = system.solve(b, THREE_DIGITS, budget - passes, wanted, slack)
         return found.solution, abs(found.solution), found.success, passes + found.passes
 
-    def sample(k: Array) -> Vector:
-        error = errors * f.noise(_SAMPLES * seed + k)
-        return system.estimate(select(k > 0, error, f.zeros()) - f)[0]
-
-    samples = jax.vmap(sample)(jnp.arange(1 + _SAMPLES, dtype=jnp.int32))
-    reach = samples.map(lambda values: jnp.abs(values).max(axis=0))
-    assert system.inverse is not None
-    return samples.map(lambda values: values[0]), reach, system.inverse.is_sound, passes
+    correction, is_sound = system.estimate(-1.0 * f)
+    return correction, abs(correction) + system.spread(errors), is_sound, passes
 
 
 def _stretch(x: Vector, correction: Vector, last: _Search) -> Array:

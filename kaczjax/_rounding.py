@@ -128,21 +128,22 @@ def _read(
 def has_underflowed(
     problem: Problem, x: Vector, dead: Vector, budget: Array
 ) -> tuple[Array, Array]:
-    """Whether the `dead` rows, zero and flat at x, may be so only by underflow; and the passes.
+    """Whether the `dead` rows, which have no terms at x, may have underflowed; and the passes.
 
     On the way back to x0, exp(-x) wakes at the smallest of numbers, and max(x, 0) does not.
     """
-    back = (problem.x0() - x).masked(x.map(lambda entry: entry != 0))
+    tiny = float(jnp.finfo(x.dtype).tiny)
+    # Rows may well vanish with their unknowns, as in a decaying tail.
+    back = (problem.x0() - x).masked(abs(x).map(lambda size: size > tiny**0.5))
 
     def halve(k: Array, bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         asleep, awake, size = bracket
         middle = (asleep + awake) / 2
         there = problem.equations(problem.project(x + middle * back)).masked(dead).max_abs()
-        return select(there == 0, (middle, awake, size), (asleep, middle, there))
+        return select(there <= ULPS * tiny, (middle, awake, size), (asleep, middle, there))
 
     zero = jnp.zeros((), x.dtype)
     count = jnp.where(dead.any(), jnp.clip(budget, 0, _BISECTIONS), 0).astype(jnp.int32)
     asleep, _, size = lax.fori_loop(jnp.int32(0), count, halve, (zero, zero + 1, zero + 1))
     is_plateau = (x + asleep * back - x).max_abs() > 0
-    is_faint = size < float(jnp.finfo(x.dtype).tiny) ** 0.5
-    return dead.any() & ((count < _BISECTIONS) | (is_plateau & is_faint)), count
+    return dead.any() & ((count < _BISECTIONS) | (is_plateau & (size < tiny**0.5))), count

@@ -21,7 +21,6 @@ _OVERSHOOT = 0.7  # of each update; without it, units 1e24 apart take five times
 # for longer, since unknowns in one unit can differ a good deal in their effect.
 _UNEVEN_ROWS = 2.0
 _UNEVEN_COLUMNS = 30.0
-_MIXED_UNITS = 1e10  # the ratio of the largest row to the smallest
 _BALANCED_COLUMNS = 1.5
 
 
@@ -80,7 +79,7 @@ def sweep(
         passes += more
         factors, typical_factor, column_unevenness = reciprocal_norms(norms * columns)
         # Where two units of x meet, the rows absorb the difference and only a few columns show it.
-        has_units = rows.max() * norms_of_rows.max() > _MIXED_UNITS
+        has_units = rows.max() * norms_of_rows.max() > float(jnp.finfo(rows.dtype).eps) ** -0.5
         has_units |= column_unevenness > _UNEVEN_COLUMNS
         done = factors.max() <= _BALANCED_COLUMNS * typical_factor
         done |= is_first & ~has_units

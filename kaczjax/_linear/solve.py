@@ -72,6 +72,14 @@ class System:
         flat = product(self.inverse.matrix, (self.scaling.rows * b).ravel())
         return self.scaling.columns * self.scaling.columns.unravel(flat), self.inverse.is_sound
 
+    def spread(self, errors: Vector) -> Vector:
+        """For a `Matrix`: how far independent errors of these sizes in b move the solution."""
+        assert self.inverse is not None
+        moves = jnp.abs(self.inverse.matrix) * (self.scaling.rows * errors).ravel()[None]
+        # This bounds the 2-norm closely, and has no squares to underflow.
+        flat = jnp.sqrt(moves.max(axis=1)) * jnp.sqrt(moves.sum(axis=1))
+        return self.scaling.columns * self.scaling.columns.unravel(flat)
+
     def solve(
         self,
         b: Vector,
@@ -108,6 +116,7 @@ class _Round(NamedTuple):
     tolerance: Array  # of that round
     norm: Array  # of the whole residual
     mismatch: Array
+    gain: Array  # the most that a round has magnified its task: a lower bound on |A^-1|
     solver: Array
     number: Array
     spent: Array
@@ -154,6 +163,9 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
         # A round that converged and yet gained nothing has met rounding, or the edge of the range.
         left = (residual / last.unit).masked(last.task.map(lambda rows: rows != 0))
         is_final = converged & settled & ~(left @ left < last.task @ last.task / 4)
+        # Rows that it leaves wrong are harmless only if A cannot magnify rounding much.
+        gain = jnp.fmax(last.gain, step.max_abs())
+        is_final &= (mismatch <= ULPS * rtol) | (gain * system.policy.eps <= THREE_DIGITS)
         accepted = measured & jnp.isfinite(norm) & (meets_rtol | is_final)
         accepted |= ~converged & (norm < slack * b_norm)
 
@@ -176,6 +188,7 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
         if system.policy.may_form_matrix:  # which needs nothing of a solution that may have drifted
             later = select(~accepted & (solver == _DENSE) & (last.solver < _DENSE), first, later)
         return later._replace(
+            gain=gain,
             solver=solver,
             number=last.number + 1,
             spent=last.spent + passes,
@@ -191,6 +204,7 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
         jnp.ones_like(b_norm),
         first_tolerance,
         b_norm,
+        0 * b_norm,
         0 * b_norm,
         jnp.int32(solver if system.inverse is None else _DENSE),
         count,
