@@ -26,6 +26,7 @@ _MOST_ROUNDS = 10
 _REFINEMENT = 1e-2  # a later round solves at least this well, so that it measures the error
 _PROBES = 4  # enough for a mean over the rows
 _CHECK_PASSES = 1 + _PROBES
+_DRIFT = 1e8
 
 _BICGSTAB, _CGLS, _DENSE = range(3)
 
@@ -167,7 +168,10 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
         gain = jnp.fmax(last.gain, step.max_abs())
         is_final &= (mismatch <= ULPS * rtol) | (gain * system.policy.eps <= THREE_DIGITS)
         accepted = measured & jnp.isfinite(norm) & (meets_rtol | is_final)
-        accepted |= ~converged & (norm < slack * b_norm)
+        # Where b leaves the range of A, BiCGStab drifts along the null space. Asked to leave the
+        # slack, it stops before that. No iterative solver reaches so large a gain in earnest.
+        has_drifted = ~converged & (last.number == 0) & (gain > _DRIFT) & (slack > 0)
+        accepted |= (~converged | (last.gain > _DRIFT)) & ~has_drifted & (norm < slack * b_norm)
 
         by_rows = is_small & measured
         task = residual.masked(shares.map(lambda share: ~by_rows | (share > rtol)))
@@ -185,6 +189,9 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
         # A solver that neither converges nor gains much gives way to the next.
         solver = last.solver + jnp.int32(~(converged | (norm < 0.1 * last.norm)))
         later = select(accepted | converged | (norm < last.norm), later, last)
+        lax_tolerance = jnp.asarray(0.9 * slack, b.dtype)
+        later = select(has_drifted, first._replace(tolerance=lax_tolerance), later)
+        solver = jnp.where(has_drifted, last.solver, solver)
         if system.policy.may_form_matrix:  # which needs nothing of a solution that may have drifted
             later = select(~accepted & (solver == _DENSE) & (last.solver < _DENSE), first, later)
         return later._replace(
