@@ -108,7 +108,8 @@ def holds_still(
     def objects(slope: Array, bend: Array, defect: Array, rounding: Array, cancels: Array) -> Array:
         slope, terms = jnp.abs(slope), rounding / problem.eps
         is_lost = ~cancels & (ULPS * slope <= terms)
-        is_linear = (bend <= slope / 4) & (jnp.abs(defect) <= slope / 100 + ULPS * rounding)
+        noise = ULPS * rounding
+        is_linear = (bend <= slope / 4 + noise) & (jnp.abs(defect) <= slope / 100 + noise)
         return ~(is_lost | (is_linear & (is_tiny | (slope <= terms))))
 
     is_zero = ~probe.slope.map(objects, probe.bend, probe.defect, rows.rounding, rows.cancels).any()

@@ -26,7 +26,6 @@ _MOST_ROUNDS = 10
 _REFINEMENT = 1e-2  # a later round solves at least this well, so that it measures the error
 _PROBES = 4  # enough for a mean over the rows
 _CHECK_PASSES = 1 + _PROBES
-_DRIFT = 1e8
 
 _BICGSTAB, _CGLS, _DENSE = range(3)
 
@@ -123,11 +122,13 @@ class _Round(NamedTuple):
     spent: Array
     checks: Array
     accepted: Array
+    is_retry: Array  # the first solver drifted
 
 
 def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slack: Any) -> _Round:
-    A = system.balanced
-    rtol = jnp.maximum(jnp.asarray(rtol, b.dtype), ULPS * system.policy.eps)
+    A, eps = system.balanced, system.policy.eps
+    is_double = eps < 1e-10
+    rtol = jnp.maximum(jnp.asarray(rtol, b.dtype), ULPS * eps)
     b_norm = jnp.sqrt(b @ b)
     # A small residual bounds the error only if A is well conditioned. So, unless the caller asks
     # for no more, a second round must show that the solution has stopped moving.
@@ -157,21 +158,25 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
         # Rows far below the rest are judged by their own terms, down to where three rounds reach.
         measured = is_open(last) & (settled | ~confirms)
         terms, probes = A.terms(solution, jnp.where(measured, _PROBES, 0))
-        floor = jnp.maximum(rtol**2, jnp.finfo(b.dtype).tiny / system.policy.eps / rtol)
+        floor = jnp.maximum(rtol**2, jnp.finfo(b.dtype).tiny / eps / rtol)
         shares = abs(residual) / (terms + abs(b)).map(lambda size: size + floor)
         mismatch = jnp.where(measured, jnp.sqrt(shares @ shares / b.size), jnp.inf)
         meets_rtol = is_small & (mismatch <= rtol) & (converged | ~confirms | (norm == 0))
         # A round that converged and yet gained nothing has met rounding, or the edge of the range.
         left = (residual / last.unit).masked(last.task.map(lambda rows: rows != 0))
-        is_final = converged & settled & ~(left @ left < last.task @ last.task / 4)
+        is_final = converged & ~(left @ left < last.task @ last.task / 4)
         # Rows that it leaves wrong are harmless only if A cannot magnify rounding much.
         gain = jnp.fmax(last.gain, step.max_abs())
-        is_final &= (mismatch <= ULPS * rtol) | (gain * system.policy.eps <= THREE_DIGITS)
-        accepted = measured & jnp.isfinite(norm) & (meets_rtol | is_final)
+        is_harmless = (mismatch <= ULPS * rtol) | (gain * eps <= THREE_DIGITS) | ~confirms
+        accepted = measured & jnp.isfinite(norm) & (meets_rtol | (is_final & is_harmless))
+
         # Where b leaves the range of A, BiCGStab drifts along the null space. Asked to leave the
-        # slack, it stops before that. No iterative solver reaches so large a gain in earnest.
-        has_drifted = ~converged & (last.number == 0) & (gain > _DRIFT) & (slack > 0)
-        accepted |= (~converged | (last.gain > _DRIFT)) & ~has_drifted & (norm < slack * b_norm)
+        # slack, it stops before that. But single precision cannot tell a null space from a
+        # direction that it resolves badly, so there only a solver that converges will do.
+        is_suspect = (slack > 0) & (gain > eps**-0.5)
+        has_drifted = is_suspect & ~converged & ~last.is_retry & (last.solver == _BICGSTAB)
+        may_leave_slack = jnp.where(last.is_retry, is_double, ~converged & ~has_drifted)
+        accepted |= may_leave_slack & (norm < slack * b_norm)
 
         by_rows = is_small & measured
         task = residual.masked(shares.map(lambda share: ~by_rows | (share > rtol)))
@@ -189,13 +194,14 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
         # A solver that neither converges nor gains much gives way to the next.
         solver = last.solver + jnp.int32(~(converged | (norm < 0.1 * last.norm)))
         later = select(accepted | converged | (norm < last.norm), later, last)
-        lax_tolerance = jnp.asarray(0.9 * slack, b.dtype)
-        later = select(has_drifted, first._replace(tolerance=lax_tolerance), later)
-        solver = jnp.where(has_drifted, last.solver, solver)
+        retry = first._replace(tolerance=0.9 * slack + 0 * rtol) if is_double else first
+        later = select(has_drifted, retry, later)
+        solver = jnp.where(has_drifted, jnp.int32(_BICGSTAB if is_double else _CGLS), solver)
         if system.policy.may_form_matrix:  # which needs nothing of a solution that may have drifted
             later = select(~accepted & (solver == _DENSE) & (last.solver < _DENSE), first, later)
         return later._replace(
             gain=gain,
+            is_retry=last.is_retry | has_drifted,
             solver=solver,
             number=last.number + 1,
             spent=last.spent + passes,
@@ -217,6 +223,7 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
         count,
         count,
         count,
+        jnp.array(False),
         jnp.array(False),
     )
     return lax.while_loop(is_open, refine, first)
