@@ -108,8 +108,9 @@ def _visit(
         return holds_still(problem, point, rows, select(needed, reach, x), spent)
 
     is_root = when(is_tested, test, jnp.array(False))
-    dead = rows.rounding.map(lambda rounding: (rounding <= jnp.finfo(x.dtype).tiny) & is_root)
-    is_void, bisections = _rounding.has_underflowed(problem, x, dead, left - spent)
+    is_void, bisections = _rounding.has_underflowed(
+        problem, x, rows.rounding, is_root, left - spent
+    )
     passes += jnp.where(is_tested, jnp.int32(_rounding.CHORD_PASSES), 0) + bisections
 
     size = f.masked(rows.unexplained).max_abs()

@@ -105,12 +105,12 @@ def holds_still(
     # small beside the largest unknown or beside terms that cancel inside F.
     is_tiny = loose.max_abs() <= 10 * _accuracy(problem) * size.max()
 
-    def objects(slope: Array, bend: Array, defect: Array, rounding: Array, cancels: Array) -> Array:
-        slope, terms = jnp.abs(slope), rounding / problem.eps
-        is_lost = ~cancels & (ULPS * slope <= terms)
-        noise = ULPS * rounding
-        is_linear = (bend <= slope / 4 + noise) & (jnp.abs(defect) <= slope / 100 + noise)
-        return ~(is_lost | (is_linear & (is_tiny | (slope <= terms))))
+    def objects(f: Array, rounding: Array, cancels: Array, *chord: Array) -> Array:
+        far_f, slope, bend, defect = chord[0], jnp.abs(chord[1]), chord[2], jnp.abs(chord[3])
+        terms, noise = rounding / problem.eps, ULPS * rounding
+        is_lost = (~cancels & (ULPS * slope <= terms)) | (is_tiny & (far_f == f))
+        is_small = is_tiny | ((slope <= terms) & (defect <= slope / 100 + noise))
+        return ~(is_lost | ((bend <= slope / 4 + noise) & is_small))
 
-    is_zero = ~probe.slope.map(objects, probe.bend, probe.defect, rows.rounding, rows.cancels).any()
+    is_zero = ~point.f.map(objects, rows.rounding, rows.cancels, *probe).any()
     return is_settled | (rows.is_explained & is_zero)

@@ -126,13 +126,14 @@ def _read(
 
 
 def has_underflowed(
-    problem: Problem, x: Vector, dead: Vector, budget: Array
+    problem: Problem, x: Vector, rounding: Vector, wanted: Array, budget: Array
 ) -> tuple[Array, Array]:
-    """Whether the `dead` rows, which have no terms at x, may have underflowed; and the passes.
+    """Whether rows that have no terms at x may have lost them by underflow; and the passes.
 
     On the way back to x0, exp(-x) wakes at the smallest of numbers, and max(x, 0) does not.
     """
     tiny = float(jnp.finfo(x.dtype).tiny)
+    dead = rounding.map(lambda row: wanted & (row <= ULPS * tiny))
     # Rows may well vanish with their unknowns, as in a decaying tail.
     back = (problem.x0() - x).masked(abs(x).map(lambda size: size > tiny**0.5))
 
@@ -140,7 +141,7 @@ def has_underflowed(
         asleep, awake, size = bracket
         middle = (asleep + awake) / 2
         there = problem.equations(problem.project(x + middle * back)).masked(dead).max_abs()
-        return select(there <= ULPS * tiny, (middle, awake, size), (asleep, middle, there))
+        return select(there <= ULPS**2 * tiny, (middle, awake, size), (asleep, middle, there))
 
     zero = jnp.zeros((), x.dtype)
     count = jnp.where(dead.any(), jnp.clip(budget, 0, _BISECTIONS), 0).astype(jnp.int32)
