@@ -10,7 +10,7 @@ import sys
 import jax
 
 jax.config.update("jax_enable_x64", True)
-if len(sys.argv) > 1:
+if __name__ == "__main__" and len(sys.argv) > 1:  # pytest imports this too, to look for doctests
     address, count, rank = sys.argv[1:]
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
     jax.distributed.initialize(address, int(count), int(rank), coordinator_bind_address=address)
