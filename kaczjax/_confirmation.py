@@ -19,7 +19,7 @@ from ._linear.maps import TERM_PROBES, LinearMap
 from ._linear.scaling import SWEEP_PASSES
 from ._linear.solve import THREE_DIGITS, prepare
 from ._linear.vector import Vector, ratio, usable_unit
-from ._root_test import holds_still, judge_rows
+from ._root_test import holds_still, judge_rows, tiny_size
 from ._transforms import select, when
 
 _PATIENCE = 6  # corrections without a gain
@@ -48,21 +48,56 @@ class _Search(NamedTuple):
     passes: Array
     is_root: Array
     is_over: Array
+    may_restart: Array
 
 
-def confirm(problem: Problem, x: Vector, start_norm: Array, budget: Array, due: Array) -> Outcome:
-    """Look for a root at x or within a few corrections of it, in at most `budget` passes."""
+def confirm(
+    problem: Problem, x: Vector, best: Vector, start_norm: Array, budget: Array, due: Array
+) -> Outcome:
+    """Look for a root at x or within a few corrections of it, in at most `budget` passes.
+
+    Noise in unknowns that should be zero can pass for their units, and spoil every correction. So
+    a search that fails is repeated from `best` with zeros for its tiny unknowns.
+    """
 
     def goes_on(last: _Search) -> Array:
         affordable = last.passes + _least_passes(problem) <= budget
         return due & affordable & ~(last.is_root | last.is_over) & (last.number < _MOST_POINTS)
 
     def visit(last: _Search) -> _Search:
-        return _visit(problem, last, start_norm, budget, goes_on(last))
+        later = _visit(problem, last, start_norm, budget, goes_on(last))
+        restarts = later.is_over & ~later.is_root & later.may_restart
+        floor = jnp.where(restarts, tiny, 0)  # or XLA would store the new start all along
+        anew = later._replace(
+            x=best.map(lambda entry: jnp.where((entry > floor) | (entry < -floor), entry, 0)),
+            tries_zero=no,
+            lowest=first.lowest,
+            idle=count,
+            doubts=jnp.minimum(later.doubts, 1),
+            number=count,
+            is_over=no,
+            may_restart=no,
+        )
+        return select(restarts, anew, later)
 
+    tiny = tiny_size(problem, best)
+    has_tiny = abs(best).map(lambda size: (size > 0) & (size <= tiny)).any()
     one, count, no = jnp.ones((), x.dtype), jnp.int32(0), jnp.array(False)
     first = _Search(
-        x, one, 0 * x, one, x.map(jnp.isnan), no, jnp.inf * one, count, count, count, count, no, no
+        x=x,
+        norm=one,
+        correction=0 * x,
+        stretch=one,
+        fading=x.map(jnp.isnan),
+        tries_zero=no,
+        lowest=jnp.inf * one,
+        idle=count,
+        doubts=count,
+        number=count,
+        passes=count,
+        is_root=no,
+        is_over=no,
+        may_restart=has_tiny,
     )
     last = lax.while_loop(goes_on, visit, first)
     is_cut_short = last.passes + _least_passes(problem) > budget
@@ -138,6 +173,7 @@ def _visit(
         passes=last.passes + passes,
         is_root=is_root & ~is_void,
         is_over=is_stuck | is_void | (idle > _PATIENCE) | (doubts > 2),
+        may_restart=last.may_restart & (wanted | (last.number > 0)),
     )
 
 

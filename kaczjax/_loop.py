@@ -225,7 +225,8 @@ def _confirm(problem: Problem, state: State, active: Array, limits: Limits) -> S
     )
     due = active & (gave_up | beats_noise | (is_running & (state.next_confirmation < 0)))
     x = select(gave_up, state.best, state.x)
-    found = _confirmation.confirm(problem, x, state.start_norm, limits.passes - state.passes, due)
+    budget = limits.passes - state.passes
+    found = _confirmation.confirm(problem, x, state.best, state.start_norm, budget, due)
     passes = state.passes + found.passes
     # A linear solve that was waiting does not outlive the review.
     phase = jnp.where(due & (state.phase == RESUME), BEGIN, state.phase)

@@ -41,16 +41,24 @@ def _floor(x: Vector) -> Array:
     return jnp.maximum(x.max_abs() * root * root, jnp.finfo(x.dtype).tiny)
 
 
+def tiny_size(problem: Problem, x: Vector) -> Array:
+    """The size below which an unknown may be no more than the error of the largest."""
+    return 10 * _accuracy(problem) * x.max_abs()
+
+
 def judge_rows(
     problem: Problem,
     point: Linearization,
     J: LinearMap,
     start_norm: Array,
     futile: Vector,
-    seed: Array,
+    number: Array,
     budget: Array,
 ) -> tuple[Rows, Array]:
-    """The verdict and its passes. `futile` is the last correction if it gained nothing, or zero."""
+    """The verdict on the search's point of this `number`, and its passes.
+
+    `futile` is the last correction if it gained nothing, or zero.
+    """
     x, size, norm = point.x, abs(point.f), point.f.norm()
     terms, passes = J.terms(abs(x).map(lambda entry: entry + _floor(x) / problem.eps))
     tiny = jnp.finfo(x.dtype).tiny
@@ -65,7 +73,9 @@ def judge_rows(
     is_likely = ~exceeds(aim(problem) * terms + ULPS * visible).any()
     budget = jnp.where(is_likely | (futile.max_abs() > 0), budget, 0)
     level = jnp.clip(size.map(ratio, terms).max(), problem.eps, aim(problem))
-    hidden, is_wild, spent = _rounding.survey(problem, point, visible, level, futile, seed, budget)
+    hidden, is_wild, spent = _rounding.survey(
+        problem, point, visible, level, futile, number, budget
+    )
     # Without the barrier, XLA keeps all that these came from through the linear solve.
     rounding, cancels = lax.optimization_barrier(
         (visible.map(jnp.maximum, hidden), hidden.map(jnp.greater, 4.0 * visible))
@@ -103,7 +113,7 @@ def holds_still(
     # An unknown that rounding cannot tell from zero has no size of its own. In each row it must be
     # lost among larger terms. Or the row must be linear in it far beyond its error, and that error
     # small beside the largest unknown or beside terms that cancel inside F.
-    is_tiny = loose.max_abs() <= 10 * _accuracy(problem) * size.max()
+    is_tiny = loose.max_abs() <= tiny_size(problem, x)
 
     def objects(f: Array, rounding: Array, cancels: Array, *chord: Array) -> Array:
         far_f, slope, bend, defect = chord[0], jnp.abs(chord[1]), chord[2], jnp.abs(chord[3])

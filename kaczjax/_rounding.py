@@ -9,13 +9,14 @@ from jax import Array, lax
 
 from ._inputs.problem import Problem
 from ._linear.linearization import Linearization
-from ._linear.solve import ULPS
+from ._linear.solve import THREE_DIGITS, ULPS
 from ._linear.vector import Vector
 from ._transforms import select
 
 CHORD_PASSES = 3
 _RUNG = 8  # the ratio of one probe's length to that of the one before
 _MOST_RUNGS = 20
+_MOST_CLIMBS = 4
 _FAR = 1024.0
 _BISECTIONS = 16
 
@@ -38,6 +39,8 @@ def chord(problem: Problem, here: Linearization, step: Vector) -> Chord:
 
 class _Ladder(NamedTuple):
     rung: Array
+    climbs: Array
+    chords: Array
     noise: Vector
     is_open: Vector  # the rows that are still being measured
     defect: Vector
@@ -51,7 +54,7 @@ def survey(
     visible: Vector,
     level: Array,
     futile: Vector,
-    seed: Array,
+    number: Array,
     budget: Array,
 ) -> tuple[Vector, Array, Array]:
     """The rounding that each row hides, whether any row could not be judged, and the passes.
@@ -61,24 +64,25 @@ def survey(
     derivative says that it must, or its defect stops growing. A wrong derivative or a curve gives a
     defect that grows, and a discontinuity gives one that jumps only once.
 
-    The probes start at `level` times x, plus a small part of a correction that was `futile`.
+    The probes start at `level` times x, plus a small part of a correction that was `futile`. One
+    climb misses a few rows in a hundred, so from the third point of a search those are tried again.
     """
-    signs, size = here.x.noise(seed), abs(here.x)
+    size, may_repeat = abs(here.x), number >= 2
 
     def climb(last: _Ladder) -> _Ladder:
         is_first = last.rung == 0
         growth = jnp.asarray(_RUNG, level.dtype) ** (last.rung - 1).astype(level.dtype)
-        is_local = (
-            2 * level * growth < 1
-        )  # beyond that the probes stop growing, and so would defects
-        length = jnp.minimum(2 * level * growth, 1) * size + growth / _RUNG**3 * abs(futile)
-        length = select(is_first, _FAR * level * size, length)
-        probe = chord(problem, here, signs * length)
+        share = jnp.where(is_first, _FAR * level, jnp.minimum(2 * level * growth, 1))
+        is_local = 2 * level * growth < 1  # then the probes stop growing, and so would defects
+        length = share * size + jnp.where(is_first, 0, growth / _RUNG**3) * abs(futile)
+        probe = chord(problem, here, here.x.noise(number + 1000 * last.climbs) * length)
 
         def is_wild(f: Array, far_f: Array, slope: Array) -> Array:
             """As at a pole, or in sin(x) at 1e17, where a steep slope promises no root."""
             peak = 2 * ULPS * jnp.maximum(jnp.abs(f), jnp.abs(far_f))
-            return (jnp.abs(slope) > peak) & (2 * ULPS * jnp.abs(f) > jnp.abs(far_f)) & (far_f != f)
+            return (
+                (jnp.abs(slope) > peak) & (jnp.abs(f) > jnp.abs(far_f) / (2 * ULPS)) & (far_f != f)
+            )
 
         wild = here.f.map(is_wild, probe.f, probe.slope).any()
         known = (last.noise, last.is_open, last.defect, last.largest)
@@ -86,17 +90,27 @@ def survey(
         noise, is_open, largest = map(
             Vector, zip(*(_read(is_local, *row) for row in rows), strict=True)
         )
-        later = _Ladder(last.rung + 1, noise, is_open, probe.defect, largest, last.is_wild)
-        return select(is_first, last._replace(rung=later.rung, is_wild=wild), later)
+        later = last._replace(noise=noise, is_open=is_open, defect=probe.defect, largest=largest)
+        later = select(is_first, last._replace(is_wild=wild), later)._replace(rung=last.rung + 1)
 
-    def goes_on(last: _Ladder) -> Array:
-        return last.is_open.any() & (last.rung < jnp.minimum(_MOST_RUNGS, budget // CHORD_PASSES))
+        missed = here.f.map(lambda f, a, b: jnp.abs(f) > ULPS * jnp.maximum(a, b), visible, noise)
+        again = may_repeat & ~later.is_open.any() & (last.climbs + 1 < _MOST_CLIMBS)
+        zero = noise.zeros()
+        anew = _Ladder(
+            jnp.int32(1), last.climbs + 1, last.chords, noise, missed, zero, zero, last.is_wild
+        )
+        return select(again, anew, later)._replace(chords=last.chords + 1)
 
-    zero = 0 * visible
-    first = _Ladder(jnp.int32(0), zero, zero.map(lambda z: z == z), zero, zero, jnp.array(False))
-    last = lax.while_loop(goes_on, climb, first)
-    is_cut_short = last.is_open.any() & (last.rung < _MOST_RUNGS)
-    return last.noise, last.is_wild | is_cut_short, CHORD_PASSES * last.rung
+    def is_unfinished(last: _Ladder) -> Array:
+        return last.is_open.any() & (last.rung < _MOST_RUNGS)
+
+    zero, count = 0 * visible, jnp.int32(0)
+    everywhere = zero.map(lambda z: z == z)
+    first = _Ladder(count, count, count, zero, everywhere, zero, zero, jnp.array(False))
+    last = lax.while_loop(
+        lambda last: is_unfinished(last) & (last.chords < budget // CHORD_PASSES), climb, first
+    )
+    return last.noise, last.is_wild | is_unfinished(last), CHORD_PASSES * last.chords
 
 
 def _read(
@@ -117,10 +131,11 @@ def _read(
     is_flat = (far_f == f) & (ignored > 0)
     has_levelled = is_local & (jump <= 2 * largest)
     seen = jnp.where(is_flat, ignored, jnp.where(has_levelled, jnp.minimum(jump, largest), 0))
-    is_explained = ~(is_local & (jump > 4 * visible + bend))
+    # XLA would store any multiple of `visible` for the whole climb.
+    is_explained = ~(is_local & ((jump - bend) / 4 > visible))
     return (
         jnp.where(is_open & jnp.isfinite(seen), jnp.maximum(noise, seen), noise),
-        is_open & ((is_flat & (ignored > visible / _FAR)) | ~(has_levelled | is_explained)),
+        is_open & ((is_flat & (_FAR * ignored > visible)) | ~(has_levelled | is_explained)),
         jnp.maximum(largest, jump),
     )
 
@@ -146,5 +161,5 @@ def has_underflowed(
     zero = jnp.zeros((), x.dtype)
     count = jnp.where(dead.any(), jnp.clip(budget, 0, _BISECTIONS), 0).astype(jnp.int32)
     asleep, _, size = lax.fori_loop(jnp.int32(0), count, halve, (zero, zero + 1, zero + 1))
-    is_plateau = (x + asleep * back - x).max_abs() > 0
+    is_plateau = abs(asleep * back).map(jnp.greater, THREE_DIGITS * abs(x)).any()
     return dead.any() & ((count < _BISECTIONS) | (is_plateau & (size < tiny**0.5))), count

@@ -48,8 +48,9 @@ def test_derivatives_do_not_depend_on_units(dtype, n, copies):
         return both_modes(root, families.coupled(u, 0), tangent, cotangent)
 
     rng, solved = np.random.default_rng(n), []
-    decades, error = (12, 1e-7) if dtype is np.float64 else (6, 1e-3)
-    for size in (0, 1):
+    most_decades, error = (12, 1e-7) if dtype is np.float64 else (6, 1e-3)
+    for size, share in itertools.product((0, 1), (1, 0.6, 0.3)):
+        decades = share * most_decades
         u = size * rng.normal(size=n)
         inverse = np.linalg.inv(families.coupled_jacobian(u))
         for row_kind, column_kind in itertools.product(["none", "half", "each"], repeat=2):

@@ -117,7 +117,7 @@ def beside_healthy_rows(x, kind, small):
 @pytest.mark.parametrize("n", [2, 150])
 def test_a_small_rootless_equation_is_not_hidden(dtype, n):
     rng = np.random.default_rng(n)
-    for kind, small in itertools.product(range(len(ROOTLESS)), (1e-6, 1e-12, 1e-20)):
+    for kind, small in itertools.product(range(len(ROOTLESS)), (1e-6, 1e-9, 1e-12, 1e-20, 1e-30)):
         x0 = dtype(rng.uniform(0.5, 5, n))
         sol = quiet_solve(beside_healthy_rows, x0, args=(np.array(kind), dtype(small)))
         assert not sol.success, (list(ROOTLESS)[kind], small, sol.x[-1])
@@ -211,16 +211,68 @@ def test_unknowns_that_are_zero_by_symmetry(dtype):
     assert_allclose(sol.x, root, atol=1e-10 if dtype is np.float64 else 1e-5)
 
 
-def test_a_large_system_whose_roots_are_not_isolated():
+def stencil(x):
+    return second_difference(x) + x + 0.3 * jnp.pad(x, 1)[:-2]
+
+
+def smoothed(x):
+    weights = 1 + jnp.arange(x.size // 2 + 1, dtype=x.dtype) / 5
+    spectrum = jnp.fft.rfft(x)
+    return jnp.fft.irfft(spectrum * weights.astype(spectrum.dtype), x.size) + x**3
+
+
+HIDE_ZEROS = {
+    "a transform spreads rounding": smoothed,
+    "a large offset cancels": lambda x: stencil(x + 300) + jnp.tanh(x),
+    "tall, with flat rows": lambda x: jnp.append(stencil(x) + x**3, jnp.sin(x) * jnp.roll(x, 1)),
+}
+
+
+@DTYPES
+@pytest.mark.parametrize("name", HIDE_ZEROS)
+def test_roots_with_many_zeros(dtype, name):
+    rng, n, terms = np.random.default_rng(0), 160, HIDE_ZEROS[name]
+    for share in (0.3, 0.7) * 3:
+        root = dtype(rng.uniform(0.3, 1.5, n) * rng.choice([-1, 1], n) * (rng.random(n) < share))
+        x0 = dtype(rng.normal(size=n) / 2)
+        sol = kaczjax.solve(lambda x, root: terms(x) - terms(root), x0, args=root)
+        assert_allclose(sol.x, root, atol=ACCURACY[dtype])
+
+
+def fischer_burmeister(x, source):
+    slack = stencil(x) - source
+    return jnp.hypot(x, slack) - x - slack
+
+
+@DTYPES
+@pytest.mark.parametrize("n", [12, 160])
+def test_complementarity(dtype, n):
+    rng = np.random.default_rng(n)
+    for _ in range(10):
+        is_free = rng.random(n) < 0.5
+        root, slack = rng.uniform(0.3, 2, (2, n)) * [is_free, ~is_free]
+        sol = kaczjax.solve(
+            fischer_burmeister, np.ones(n, dtype), args=dtype(stencil(root) - slack)
+        )
+        assert_allclose(sol.x, root, atol=ACCURACY[dtype])
+
+
+def ring(x, source):
+    return 2 * x - jnp.roll(x, 1) - jnp.roll(x, -1) - source
+
+
+@pytest.mark.parametrize("waves", [3, 7, 40])
+def test_a_large_system_whose_roots_are_not_isolated(waves):
     n = 2100
-    source = np.sin(np.arange(n) * 14 * np.pi / n) / 100
+    source = np.sin(np.arange(n) * 2 * waves * np.pi / n) / 100
+    sol = kaczjax.solve(ring, np.zeros(n), args=source)
+    assert_allclose(ring(sol.x, source), 0, atol=1e-10)
+    assert kaczjax.solve(ring, sol.x, args=source).success
 
-    def ring(x):
-        return 2 * x - jnp.roll(x, 1) - jnp.roll(x, -1) - source
 
-    sol = kaczjax.solve(ring, np.zeros(n))
-    assert_allclose(ring(sol.x), 0, atol=1e-10)
-    assert kaczjax.solve(ring, sol.x).success
+def test_a_large_multiple_root_behind_cancelling_terms():
+    system = kaczjax.problems.SCALABLE["exponential_1"](2500)
+    assert_allclose(kaczjax.solve(system.F, system.x0).x, 1, atol=1e-6)
 
 
 def test_an_approximate_derivative_is_not_taken_for_rounding():

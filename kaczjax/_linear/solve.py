@@ -22,7 +22,7 @@ from .vector import Vector, ratio, usable_unit
 ULPS = 16  # a residual within this many roundings of its terms is explained by them
 THREE_DIGITS = 1e-3  # the least accuracy that counts as an answer
 
-_MOST_ROUNDS = 10
+_MOST_ROUNDS = 10  # of each solver
 _REFINEMENT = 1e-2  # a later round solves at least this well, so that it measures the error
 _PROBES = 4  # enough for a mean over the rows
 _CHECK_PASSES = 1 + _PROBES
@@ -142,10 +142,7 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
         return budget - last.spent - (last.checks + _CHECK_PASSES if is_charged else 0)
 
     def is_open(last: _Round) -> Array:
-        has_means = (
-            (last.solver <= last_solver) & (last.number < _MOST_ROUNDS) & (unspent(last) >= 0)
-        )
-        return wanted & ~last.accepted & has_means
+        return wanted & ~last.accepted & (last.solver <= last_solver) & (unspent(last) >= 0)
 
     def refine(last: _Round) -> _Round:
         step, converged, passes = _propose(system, last, unspent(last), is_open(last))
@@ -192,7 +189,8 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
             mismatch=mismatch,
         )
         # A solver that neither converges nor gains much gives way to the next.
-        solver = last.solver + jnp.int32(~(converged | (norm < 0.1 * last.norm)))
+        stays = (converged | (norm < 0.1 * last.norm)) & (last.number + 1 < _MOST_ROUNDS)
+        solver = last.solver + jnp.int32(~stays)
         later = select(accepted | converged | (norm < last.norm), later, last)
         retry = first._replace(tolerance=0.9 * slack + 0 * rtol) if is_double else first
         later = select(has_drifted, retry, later)
@@ -203,7 +201,7 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
             gain=gain,
             is_retry=last.is_retry | has_drifted,
             solver=solver,
-            number=last.number + 1,
+            number=jnp.where(solver == last.solver, last.number + 1, 0),
             spent=last.spent + passes,
             checks=last.checks + probes + int(system.inverse is None),
             accepted=accepted,
