@@ -56,19 +56,14 @@ def cubic(x, b):
     return x**3 + x - b
 
 
-def repeated_call(F):
+def repeated_call():
     x0, b, solver, calls = jnp.ones(3), jnp.arange(3.0, 6.0), optx.Newton(1e-8, 1e-8), 200
     solves = (
-        lambda: kaczjax.solve(F, x0, args=b).x,
-        lambda: optx.root_find(F, solver, x0, b).value,
+        lambda: kaczjax.solve(cubic, x0, args=b).x,
+        lambda: optx.root_find(cubic, solver, x0, b).value,
     )
     loops = [lambda s=s: [s().block_until_ready() for _ in range(calls)] for s in solves]
     return best_times(loops) / calls
-
-
-class Cubic:
-    def __call__(self, x, b):
-        return cubic(x, b)
 
 
 def main():
@@ -80,8 +75,7 @@ def main():
             f"{n} unknowns": batch(n, members) for n in ((2,) if quick else (2, 3, 5, 10))
         },
         "First call": {name: first_call(name, 10_000) for name in names},
-        "Repeated call": {"a function": repeated_call(cubic)},
-        "Repeated call, traced each time": {"a callable object": repeated_call(Cubic())},
+        "Repeated call": {"3 unknowns": repeated_call()},
     }
     print(machine())
     for title, cases in groups.items():
