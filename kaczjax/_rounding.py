@@ -65,7 +65,8 @@ def survey(
     defect that grows, and a discontinuity gives one that jumps only once.
 
     The probes start at `level` times x, plus a small part of a correction that was `futile`. One
-    climb misses a few rows in a hundred, so from the third point of a search those are tried again.
+    climb misses a few rows in a hundred. So from the third point of a search, if most rows are
+    explained, the others are tried again.
     """
     size, may_repeat = abs(here.x), number >= 2
 
@@ -94,7 +95,8 @@ def survey(
         later = select(is_first, last._replace(is_wild=wild), later)._replace(rung=last.rung + 1)
 
         missed = here.f.map(lambda f, a, b: jnp.abs(f) > ULPS * jnp.maximum(a, b), visible, noise)
-        again = may_repeat & ~later.is_open.any() & (last.climbs + 1 < _MOST_CLIMBS)
+        are_few = missed.map(lambda row: row.astype(noise.dtype)).sum() < missed.size / 2
+        again = may_repeat & are_few & ~later.is_open.any() & (last.climbs + 1 < _MOST_CLIMBS)
         zero = noise.zeros()
         anew = _Ladder(
             jnp.int32(1), last.climbs + 1, last.chords, noise, missed, zero, zero, last.is_wild

@@ -52,6 +52,7 @@ class Vector:
     def __abs__(self) -> Vector:
         return self.map(jnp.abs)
 
+    @jax.jit
     def __matmul__(self, other: Vector) -> Array:
         # Not vdot, which flattens, and so gathers an array sharded along a later axis.
         return (self * other).sum()
@@ -75,6 +76,7 @@ class Vector:
         # XLA fuses this form into the reduction; it would store abs in memory first.
         return self.map(lambda leaf: jnp.maximum(leaf, -leaf)).max()
 
+    @jax.jit
     def any(self) -> Array:
         return functools.reduce(operator.or_, map(jnp.any, self.leaves))
 
@@ -85,6 +87,7 @@ class Vector:
         scaled = self / unit
         return unit * jnp.sqrt(scaled @ scaled)
 
+    @jax.jit
     def masked(self, mask: Vector) -> Vector:
         return self.map(lambda leaf, keep: jnp.where(keep, leaf, 0), mask)
 
