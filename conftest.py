@@ -4,6 +4,7 @@ Compiling is most of the suite's time. So compiled code is kept on disk, and onl
 `optimized` get optimised machine code. OPTIMIZE_ALL=1 compiles everything as users' programs are.
 """
 
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -14,8 +15,16 @@ OPTIMIZE_ALL = os.environ.get("OPTIMIZE_ALL") == "1"
 os.environ["MPLBACKEND"] = "agg"
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
-if version("jaxlib").startswith("0.10.") and not OPTIMIZE_ALL:
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle threads would spin on the other worker
+if not OPTIMIZE_ALL:
+    quicker_emitter = (
+        "--xla_cpu_use_fusion_emitters=false"
+        if version("jaxlib").startswith("0.10.")
+        else "--xla_backend_extra_options=xla_cpu_disable_tiled_emitter"
+    )
+    os.environ.setdefault(
+        "XLA_FLAGS", f"{quicker_emitter} --xla_cpu_parallel_codegen_split_count=1"
+    )
 
 import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402
@@ -40,8 +49,16 @@ def _names_for_docstrings(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, kaczjax=kaczjax)
 
 
+@pytest.fixture(autouse=True)
+def _short_collections():
+    """Or each collection, and JAX's leak check makes many, walks all that earlier tests traced."""
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _free_compiled_code():
     """Hundreds of executables would exhaust the memory maps that a process may have."""
     yield
     jax.clear_caches()
+    gc.unfreeze()
+    gc.collect()

@@ -36,7 +36,6 @@ def test_the_api_page_names_everything_public():
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name
 )
-@pytest.mark.optimized
 def test_notebook_runs_and_draws(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = NotebookClient(nbformat.read(path, as_version=4), timeout=300).execute()
