@@ -15,9 +15,11 @@ DENSE_AND_MATRIX_FREE = pytest.mark.parametrize("dense_limit", [100, 0])
 
 
 @pytest.mark.parametrize("name", problems.STANDARD)
-def test_standard_systems(name):
+def test_standard_systems_from_near_and_far(name):
     system = problems.STANDARD[name]
-    assert_solves(system.F, system.x0)
+    x0 = system.x0
+    for start in (x0, *(factor * x0 if x0.any() else x0 + factor for factor in (10, 100))):
+        assert_solves(system.F, start)
 
 
 @pytest.mark.parametrize("name", problems.PAPER)

@@ -26,6 +26,7 @@ def test_system_has_a_source_keeps_the_dtype_and_fits_its_root(name):
     system = SYSTEMS[name]()
     assert system.source
     assert jax.eval_shape(system.F, system.x0.astype(np.float32)).dtype == np.float32
+    assert np.isfinite(norm_at(system.F, system.x0))  # x0 is a NumPy array, and F is not jitted
     if system.root is not None:
         expected = system.noise_level or 0
         assert norm_at(jax.jit(system.F), system.root) == pytest.approx(expected, abs=1e-8)

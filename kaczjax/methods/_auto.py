@@ -105,6 +105,7 @@ class Auto(Method):
         # A constant seed would let XLA draw these early, and hold them all through the run.
         push = abs(state.best).map(lambda size: (size + 1) / 2) * state.best.noise(failed)
         x = select(pushed, problem.project(state.best + push), state.best)
+        x = select(origin == _plan.FROM_START, problem.x0(), x)
 
         flat = state.memory.slope <= problem.eps ** (1 / 3)
         verdict = jnp.where(flat, int(Status.STATIONARY), state.status)
@@ -113,7 +114,9 @@ class Auto(Method):
         margin = jnp.where(stage.wins_ties, 1.0, -1.0) * problem.eps**0.5
         return state._replace(
             best_merit=state.best_merit * (1 + jnp.where(moving_on, margin, 0)),
-            x=select(moving_on, select(origin == _plan.FROM_START, problem.x0(), x), state.x),
+            x=select(moving_on, x, state.x),
+            # After a stage that ran off, every later step would look like rounding.
+            extent=jnp.where(moving_on, 1 + x.norm(), state.extent),
             mark=jnp.where(moving_on, jnp.inf, state.mark),
             phase=jnp.where(moving_on, BEGIN, state.phase),
             stage=jnp.where(moving_on, following, state.stage),

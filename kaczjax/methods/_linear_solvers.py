@@ -22,6 +22,8 @@ _SLOW_ITERATIONS = 12  # a solve this long has paid for a look at the row norms
 _USABLE = 0.9**2  # the squared residual that BiCGStab must reach, or yield to CGLS
 _DRIFT = 1e3  # times the extent of x
 _MOST_PATIENCE = 5000
+# Of a column, beside its peak. Scaled up without limit, an unknown that loses its effect runs off.
+_MOST_FADING = 1e-2
 
 _UNDECIDED, _PROBE, _BALANCED, _PLAIN = range(4)
 
@@ -31,7 +33,7 @@ class Dense(LinearSolver):
         return problem.matrix_passes()
 
     def initial_memory(self, problem: Problem, zero: Vector) -> Array:
-        """The largest norm that each column has had in this stage."""
+        """The largest entry that each column has had in this stage."""
         return zero.ravel()
 
     def solve(self, problem: Problem, turn: Turn, task: Task, memory: Array) -> Answer:
@@ -46,10 +48,11 @@ class Dense(LinearSolver):
         def solve_carefully(before: tuple, needed: Array) -> tuple:
             unit = usable_unit(turn.merit)
             matrix, rhs = jnp.where(needed, jacobian, 0) / unit, b / unit
+            sizes = jnp.abs(jacobian).max(axis=0)
+            peaks = jnp.maximum(before[-1], sizes)
+            sizes = jnp.maximum(sizes, _MOST_FADING * peaks)
             # Scaled columns would lead a wide system away from its nearest root.
-            # As in MINPACK a weight never grows, or an unknown that loses its effect would run off.
-            norms = jnp.maximum(before[-1], jnp.abs(jacobian).sum(axis=0))
-            columns = jnp.where(stage.scales & (m >= n) & (norms > 0), unit / norms, 1)
+            columns = jnp.where(stage.scales & (m >= n) & (sizes > 0), unit / sizes, 1)
             basis = jnp.diag(columns)
             if problem.constraint is not None:
                 free = problem.constraint.free_directions(point.x, point.x.unravel(-rhs @ matrix))
@@ -57,13 +60,13 @@ class Dense(LinearSolver):
             solution, slope = dense.least_squares(matrix @ basis, rhs, task.damping)
             step = basis @ solution
             residual = rhs - matrix @ step
-            fitted: Any = (step, residual @ residual / (rhs @ rhs), slope, norms)
+            fitted: Any = (step, residual @ residual / (rhs @ rhs), slope, peaks)
             if not problem.is_square:
                 return fitted
             formed, policy = Matrix.of(matrix, point.x, point.f), problem.policy(False)
             system, _ = prepare(formed, abs(point.x), policy, needed)
             newton, regular = system.estimate(point.f.unravel(rhs))
-            return select(regular & exact, (newton.ravel(), zero, zero + 1, norms), fitted)
+            return select(regular & exact, (newton.ravel(), zero, zero + 1, peaks), fitted)
 
         exact = jnp.logical_not(stage.least_squares)
         step, solved = jnp.zeros(n, b.dtype), jnp.array(False)
@@ -71,9 +74,9 @@ class Dense(LinearSolver):
             step, solved = dense.solve_quickly(jacobian, b)
         needed = ready & ~(solved & exact)
         quick = (step, zero, zero + 1, memory)
-        step, residual2, slope, norms = when(needed, solve_carefully, quick)
+        step, residual2, slope, peaks = when(needed, solve_carefully, quick)
         passes = jnp.where(ready, jnp.int32(J.matrix_passes), 0)
-        return Answer(point.x.unravel(step), residual2, slope, passes, ready, norms)
+        return Answer(point.x.unravel(step), residual2, slope, passes, ready, peaks)
 
 
 class KrylovMemory(NamedTuple):

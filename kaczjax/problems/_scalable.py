@@ -66,7 +66,7 @@ def logarithmic(n: int) -> System:
 @_register
 def singular(n: int) -> System:
     def F(x: Array) -> Array:
-        q = x**2 / 2
+        q = jnp.square(x) / 2
         return index(x) * x**3 / 3 + shift(q, 1) - q.at[0].set(0)
 
     return System(F, np.ones(n), _LMR, np.zeros(n))
