@@ -84,3 +84,13 @@ def solar_start(data):
     a = 2.775
     dark = isc * np.exp(-voc / a)
     return np.array([isc, dark, (a * np.log1p((isc - im) / dark) - vm) / im, 100, a])
+
+
+# Round numbers make rounding errors cancel exactly far more often than random ones do.
+ROUND_RATES = np.mgrid[2:100:2, 2:100:2].reshape(2, -1).T / 100
+
+
+def transition(rates):
+    """A Markov chain of two states. Less the identity, it is singular up to rounding."""
+    a, b = rates
+    return jnp.array([[1 - a, b], [a, 1 - b]])

@@ -153,6 +153,20 @@ def test_a_singular_jacobian_gives_nan(n, dense_limit):
         assert np.isnan(derivatives(A.astype(float), rng.normal(size=n))).all()
 
 
+@pytest.mark.parametrize("copies", [1, 60])
+def test_rounding_never_makes_a_singular_jacobian_pass_by_luck(copies):
+    def gradient(rates):
+        def first(rates):
+            def F(x, rates):
+                return x @ families.transition(rates).T - x
+
+            return at_root(F, jnp.tile(rates[::-1], (copies, 1)))(rates)[0, 0]
+
+        return jax.grad(first)(rates)
+
+    assert np.isnan(jax.lax.map(gradient, families.ROUND_RATES)).all()
+
+
 def test_a_dense_ill_conditioned_system():
     n, rng = 120, np.random.default_rng(0)
     left, right = (np.linalg.qr(rng.normal(size=(n, n)))[0] for _ in range(2))

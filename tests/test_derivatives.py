@@ -1,3 +1,4 @@
+import families
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -216,13 +217,15 @@ def test_badly_scaled_rows():
 
 
 def test_a_projection_that_picks_the_root_shapes_its_derivative():
-    def stationary(a):
-        transition = jnp.array([[1 - a, 0.2], [a, 0.8]])
-        simplex = optax.projections.projection_simplex
+    def stationary(rates):
+        transition, simplex = families.transition(rates), optax.projections.projection_simplex
         return kaczjax.solve(lambda x: transition @ x - x, [0.5, 0.5], project=simplex).x[0]
 
     with jax.numpy_dtype_promotion("standard"):  # for optax
-        assert jax.value_and_grad(stationary)(0.3) == pytest.approx((0.4, -0.8))
+        shares, gradients = jax.lax.map(jax.value_and_grad(stationary), families.ROUND_RATES)
+    a, b = families.ROUND_RATES.T
+    assert_allclose(shares, b / (a + b), rtol=1e-7)
+    assert_allclose(gradients.T, np.array([-b, a]) / (a + b) ** 2, rtol=1e-6)
 
 
 def test_an_active_bound_holds_its_unknown_in_a_wide_system():

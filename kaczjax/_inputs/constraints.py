@@ -74,10 +74,11 @@ class Projection:
         largest = jnp.where(x.max_abs() > 0, x.max_abs(), 1)
 
         def push(k: jax.Array, total: Vector) -> Vector:
-            # Each step is tried both ways, so a bound is sure to be met. A zero has no size.
+            # Each step is tried both ways, so a bound is sure to be met; and at two lengths, or
+            # on a flat set the two would cancel. A zero has no size.
             sizes = abs(x).map(lambda size: jnp.where(size > 0, size, largest))
-            sign = (1 - 2 * (k % 2)).astype(x.dtype)
-            moved = x + sign * hair * sizes * x.noise(k // 2)
+            length = (1 - 3 * (k % 2)).astype(x.dtype)
+            moved = x + length * hair * sizes * x.noise(k // 2)
             return total + (moved - self.project(moved))
 
         return jax.lax.fori_loop(jnp.int32(0), jnp.int32(_PUSHES), push, x.zeros())

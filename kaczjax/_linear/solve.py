@@ -6,6 +6,7 @@ judged by its true residual in the balanced system, as a whole and row by row.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -94,7 +95,8 @@ class System:
         """
         first_unit = usable_unit(b.max_abs())
         rhs = self.scaling.rows * (b / first_unit)
-        unit = usable_unit(rhs.max_abs())
+        # Not to a round number, which the huge solution of a singular system can hit exactly.
+        unit = usable_unit(rhs.max_abs() * (math.pi / 3))
         is_zero = ~b.map(lambda rows: rows != 0).any()
         last = _refine(self, rhs / unit, rtol, budget, wanted & ~is_zero, slack)
         solution = first_unit * (unit * (self.scaling.columns * last.solution))
@@ -121,6 +123,7 @@ class _Round(NamedTuple):
     number: Array
     spent: Array
     checks: Array
+    settled: Array  # the round converged, and hardly moved the solution
     accepted: Array
     is_retry: Array  # the first solver drifted
 
@@ -158,7 +161,7 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
         floor = jnp.maximum(rtol**2, jnp.finfo(b.dtype).tiny / eps / rtol)
         shares = abs(residual) / (terms + abs(b)).map(lambda size: size + floor)
         mismatch = jnp.where(measured, jnp.sqrt(shares @ shares / b.size), jnp.inf)
-        meets_rtol = is_small & (mismatch <= rtol) & (converged | ~confirms | (norm == 0))
+        meets_rtol = is_small & (mismatch <= rtol) & (converged | ~confirms)
         # A round that converged and yet gained nothing has met rounding, or the edge of the range.
         left = (residual / last.unit).masked(last.task.map(lambda rows: rows != 0))
         is_final = converged & ~(left @ left < last.task @ last.task / 4)
@@ -166,11 +169,14 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
         gain = jnp.fmax(last.gain, step.max_abs())
         is_harmless = (mismatch <= ULPS * rtol) | (gain * eps <= THREE_DIGITS) | ~confirms
         accepted = measured & jnp.isfinite(norm) & (meets_rtol | (is_final & is_harmless))
+        # If A is singular, rounds wander along its null space, and one may be short by chance.
+        may_be_singular = gain > eps**-0.5
+        accepted &= last.settled | ~may_be_singular | (last.solver == _DENSE) | ~confirms
 
         # Where b leaves the range of A, BiCGStab drifts along the null space. Asked to leave the
         # slack, it stops before that. But single precision cannot tell a null space from a
         # direction that it resolves badly, so there only a solver that converges will do.
-        is_suspect = (slack > 0) & (gain > eps**-0.5)
+        is_suspect = (slack > 0) & may_be_singular
         has_drifted = is_suspect & ~converged & ~last.is_retry & (last.solver == _BICGSTAB)
         may_leave_slack = jnp.where(last.is_retry, is_double, ~converged & ~has_drifted)
         accepted |= may_leave_slack & (norm < slack * b_norm)
@@ -204,6 +210,7 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
             number=jnp.where(solver == last.solver, last.number + 1, 0),
             spent=last.spent + passes,
             checks=last.checks + probes + int(system.inverse is None),
+            settled=settled & converged,
             accepted=accepted,
         )
 
@@ -221,6 +228,7 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
         count,
         count,
         count,
+        jnp.array(False),
         jnp.array(False),
         jnp.array(False),
     )
