@@ -47,8 +47,8 @@ class Dense(LinearSolver):
 
         def solve_carefully(before: tuple, needed: Array) -> tuple:
             unit = usable_unit(turn.merit)
-            matrix, rhs = jnp.where(needed, jacobian, 0) / unit, b / unit
-            sizes = jnp.abs(jacobian).max(axis=0)
+            entries = jnp.where(needed, jacobian, 0)
+            matrix, rhs, sizes = entries / unit, b / unit, jnp.abs(entries).max(axis=0)
             peaks = jnp.maximum(before[-1], sizes)
             sizes = jnp.maximum(sizes, _MOST_FADING * peaks)
             # Scaled columns would lead a wide system away from its nearest root.
