@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 
 import jax
 
-from ._driver import drive, is_transformed
+from ._display.plots import plot_histories
+from ._display.tables import html_table, text_table
+from ._engine.driver import drive, is_transformed
+from ._engine.program import Plan, begin, gauge
+from ._engine.report import report, solution_of
 from ._inputs.checks import as_count, check_count, check_number
 from ._inputs.layout import PyTree
 from ._options import read_plan
-from ._plotting import plot_histories
-from ._program import Plan, begin, gauge
-from ._report import report, solution_of
 from ._solution import Solution, Status
-from ._tables import html_table, text_table
 from .methods import Method, resolve
 
 _HEADER = ("method", "status", "steps", "passes", "|F(x)|", "time (s)", "compile (s)", "speed-up")

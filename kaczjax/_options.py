@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from ._engine.loop import Limits
+from ._engine.program import Plan
 from ._inputs.checks import LARGEST_COUNT, as_count, as_scalar, check_count, check_number
 from ._inputs.layout import PyTree
 from ._inputs.problem import PROBLEM_OPTIONS, Problem, read_problem
 from ._linear.pseudoinverse import LinearSettings
-from ._loop import Limits
-from ._program import Plan
 from ._transforms import is_traced
 from .methods import Method, resolve
 

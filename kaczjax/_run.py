@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._derivatives import differentiable_root
-from ._driver import drive
+from ._derivatives.implicit import differentiable_root
+from ._engine.driver import drive
+from ._engine.program import Plan, gauge, step
+from ._engine.report import report, solution_of, verdict
 from ._inputs.checks import as_count, check_count
-from ._program import Plan, gauge, step
-from ._report import report, solution_of, verdict
 from ._solution import Solution, Status
-from ._state import RUNNING, State
 from ._transforms import constant
+from .methods._contract import RUNNING, State
 
 
 @jax.tree_util.register_dataclass

@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from ._display.plots import plot_histories
+from ._display.tables import html_table
 from ._transforms import is_traced
 
 
@@ -128,8 +130,6 @@ class Solution:
 
     def plot(self) -> Any:
         """Draw convergence, momentum and block size from the history; return the figure."""
-        from ._plotting import plot_histories
-
         self._require_values("plot()")
         return plot_histories({self._context.method: self.history})
 
@@ -139,8 +139,6 @@ class Solution:
         )
 
     def _repr_html_(self) -> str | None:
-        from ._tables import html_table
-
         if not self._has_values:
             return None
         rows = [[name, value] for name, value in self._summary().items()]

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ._driver import UNWATCHED, Watch, is_transformed, run_to_end
+from ._engine.driver import UNWATCHED, Watch, is_transformed, run_to_end
+from ._engine.program import begin
+from ._engine.report import solution_of
 from ._inputs.checks import check_count
 from ._inputs.layout import PyTree
 from ._options import read_plan
-from ._program import begin
-from ._report import solution_of
 from ._run import Run
 from ._solution import ConvergenceWarning, Solution
 from .methods import Method
@@ -143,6 +143,6 @@ def _read_watch(callback: Any, every: Any, progress: bool) -> Watch:
     if callback is not None and not callable(callback):
         raise TypeError("callback must be a function (step, residual_norm).")
     check_count("callback_every", every, least=1)
-    from ._progress import Bar
+    from ._display.bar import Bar
 
     return Watch(callback, int(every), Bar() if progress else None)

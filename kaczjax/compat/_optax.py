@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from .._engine.program import begin
 from .._inputs.layout import PyTree
 from .._options import read_plan
-from .._program import begin
-from .._state import Turn
 from .._transforms import bounded_jit, select
 from ..methods import ABNKAm
+from ..methods._contract import Turn
 
 
 class ABNKAmState(NamedTuple):

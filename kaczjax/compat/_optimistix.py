@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import optimistix as optx
 
+from .._engine.program import Plan, begin, gauge, step
+from .._engine.report import report
 from .._options import read_plan
-from .._program import Plan, begin, gauge, step
-from .._report import report
 from .._solution import Status
 from .._transforms import constant
 

@@ -13,10 +13,10 @@ from .._inputs.problem import Problem
 from .._linear import dense
 from .._linear.vector import Vector
 from .._solution import Status
-from .._state import BEGIN, OVER, RUNNING, Proposal, State, StepRecord, Turn
 from .._transforms import select, when
 from . import _plan
 from ._base import Method, static
+from ._contract import BEGIN, OVER, RUNNING, Proposal, State, StepRecord, Turn
 from ._linear_solvers import Dense, MatrixFree
 from ._newton import AllRows
 from ._selections import greedy

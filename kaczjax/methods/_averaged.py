@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass
 
 from .._inputs.problem import Problem
-from .._state import StepRule
 from ._base import static
+from ._contract import StepRule
 from ._kaczmarz import Averaged
 from ._steps import AdaptiveMomentum, Constant, Extrapolated
 

@@ -12,7 +12,7 @@ import jax
 
 from .._inputs.problem import Problem
 from .._linear.vector import Vector
-from .._state import State, StepRule
+from ._contract import State, StepRule
 
 
 def static(default: Any) -> Any:

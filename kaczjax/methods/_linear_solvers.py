@@ -14,8 +14,8 @@ from .._linear.maps import LinearMap, Matrix, Scaling
 from .._linear.scaling import SWEEP_PASSES, sweep
 from .._linear.solve import prepare
 from .._linear.vector import Operator, Vector, ratio, usable_unit
-from .._state import Turn
 from .._transforms import select, when
+from ._contract import Turn
 from ._newton import Answer, LinearSolver, Task
 
 _SLOW_ITERATIONS = 12  # a solve this long has paid for a look at the row norms

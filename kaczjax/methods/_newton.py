@@ -14,8 +14,8 @@ from .._inputs.problem import Problem
 from .._linear.krylov import usual_patience
 from .._linear.vector import Vector, ratio, usable_unit
 from .._solution import Status
-from .._state import BEGIN, RESUME, RUNNING, Proposal, State, StepRecord, StepRule, Turn
 from .._transforms import select
+from ._contract import BEGIN, RESUME, RUNNING, Proposal, State, StepRecord, StepRule, Turn
 from ._plan import Stage, lookup
 
 _LOOSEST_FORCING = 0.1

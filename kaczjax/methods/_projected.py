@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from .._inputs.problem import Problem
 from .._linear import krylov
 from .._linear.vector import Vector
-from .._state import StepRule
+from ._contract import StepRule
 from ._kaczmarz import Block, Greedy
 from ._selections import capped
 from ._steps import BlockProjection

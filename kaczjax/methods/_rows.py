@@ -8,7 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from .._inputs.problem import Problem
-from .._state import StepRule
+from ._contract import StepRule
 from ._kaczmarz import Kaczmarz
 from ._selections import Selection, capped, cyclic, largest, sampled, uniform
 from ._steps import Extrapolated

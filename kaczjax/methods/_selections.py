@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from .._inputs.problem import Problem
 from .._inputs.tracing import Traced, trace
 from .._linear.vector import Vector, usable_unit
-from .._state import Turn
+from ._contract import Turn
 
 Selection = Callable[[Problem, Turn], Vector]
 

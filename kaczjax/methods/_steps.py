@@ -14,8 +14,8 @@ from .._inputs.problem import Problem
 from .._linear import krylov
 from .._linear.vector import Vector, ratio, usable_unit
 from .._solution import Status
-from .._state import RESUME, RUNNING, Proposal, State, StepRecord, StepRule, Turn
 from .._transforms import select
+from ._contract import RESUME, RUNNING, Proposal, State, StepRecord, StepRule, Turn
 from ._selections import Selection
 from ._weights import Weighting
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._inputs.problem import Problem
-from ._linear.linearization import Linearization
-from ._linear.solve import THREE_DIGITS, ULPS
-from ._linear.vector import Vector
-from ._transforms import select
+from ..._inputs.problem import Problem
+from ..._linear.linearization import Linearization
+from ..._linear.solve import THREE_DIGITS, ULPS
+from ..._linear.vector import Vector
+from ..._transforms import select
 
 CHORD_PASSES = 3
 _RUNG = 8  # the ratio of one probe's length to that of the one before

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ._inputs.problem import Problem
+from ..._inputs.problem import Problem
 
 
 def aim(problem: Problem) -> float:

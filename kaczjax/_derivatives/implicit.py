@@ -16,11 +16,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ._inputs.constraints import Box
-from ._inputs.problem import Problem
-from ._linear.linearization import Linearization
-from ._linear.maps import LinearMap
-from ._linear.pseudoinverse import (
+from .._inputs.constraints import Box
+from .._inputs.problem import Problem
+from .._linear.linearization import Linearization
+from .._linear.maps import LinearMap
+from .._linear.pseudoinverse import (
     Inversion,
     LinearSettings,
     apply_inverse,
@@ -28,10 +28,10 @@ from ._linear.pseudoinverse import (
     choose_scaling,
     is_regular,
 )
-from ._linear.solve import System, prepare
-from ._linear.vector import Vector
-from ._missing_rules import forward_only
-from ._transforms import bounded_jit, constant, is_traced, select
+from .._linear.solve import System, prepare
+from .._linear.vector import Vector
+from .._transforms import bounded_jit, constant, is_traced, select
+from .missing_rules import forward_only
 
 Values = dict[int, Array]  # the parameters that move, by their place among the leaves
 

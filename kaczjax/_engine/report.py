@@ -7,13 +7,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from . import _history, _loop, _stopping
-from ._derivatives import differentiable_root
-from ._missing_rules import forward_only
-from ._program import Plan
-from ._solution import Context, History, Solution, Status
-from ._state import RUNNING, State
-from ._transforms import bounded_jit, constant
+from .._derivatives.implicit import differentiable_root
+from .._derivatives.missing_rules import forward_only
+from .._solution import Context, History, Solution, Status
+from .._transforms import bounded_jit, constant
+from ..methods._contract import RUNNING, State
+from . import history as _history
+from . import loop as _loop
+from .program import Plan
+from .stopping import targets as _stopping
 
 
 class Report(NamedTuple):

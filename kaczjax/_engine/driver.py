@@ -13,13 +13,13 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from ._inputs.checks import LARGEST_COUNT
-from ._inputs.constraints import Projection
-from ._loop import Limits
-from ._program import NEVER, Gauge, Plan, advance, advance_in_place, begin, gauge
-from ._report import Report, report
-from ._state import State
-from ._transforms import CACHE_SIZE, bounded_jit, constant, is_staging, is_traced
+from .._inputs.checks import LARGEST_COUNT
+from .._inputs.constraints import Projection
+from .._transforms import CACHE_SIZE, bounded_jit, constant, is_staging, is_traced
+from ..methods._contract import State
+from .loop import Limits
+from .program import NEVER, Gauge, Plan, advance, advance_in_place, begin, gauge
+from .report import Report, report
 
 _SLICE_SECONDS = 0.25
 _FIRST_SLICE_PASSES = 4

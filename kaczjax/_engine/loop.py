@@ -12,14 +12,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from . import _confirmation, _history, _stopping
-from ._inputs.checks import LARGEST_COUNT
-from ._inputs.constraints import Box, is_empty
-from ._inputs.problem import Problem
-from ._solution import Status
-from ._state import BEGIN, OVER, RESUME, RUNNING, TRY, State, StepRule, Turn
-from ._transforms import select
-from .methods import Method
+from .._inputs.checks import LARGEST_COUNT
+from .._inputs.constraints import Box, is_empty
+from .._inputs.problem import Problem
+from .._solution import Status
+from .._transforms import select
+from ..methods import Method
+from ..methods._contract import BEGIN, OVER, RESUME, RUNNING, TRY, State, StepRule, Turn
+from . import history as _history
+from .stopping import confirmation as _confirmation
+from .stopping import targets as _stopping
 
 _MOST_SHORTENINGS = 40
 _LONGEST_RETRY = 1e3  # times the extent

@@ -3,7 +3,7 @@
 import warnings
 from typing import Any
 
-from ._extras import require
+from .._extras import require
 
 
 class Bar:

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._inputs.problem import Problem
-from ._linear.linearization import Linearization
-from ._linear.vector import Vector
-from ._solution import History
+from .._inputs.problem import Problem
+from .._linear.linearization import Linearization
+from .._linear.vector import Vector
+from .._solution import History
 
 RUNNING = -1  # in place of a Status
 

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._inputs.problem import Problem
-from ._linear.vector import Vector
-from ._solution import History
-from ._state import StepRecord
+from .._inputs.problem import Problem
+from .._linear.vector import Vector
+from .._solution import History
+from ..methods._contract import StepRecord
 
 
 def blank(problem: Problem, length: int) -> History:

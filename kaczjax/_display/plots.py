@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ._extras import require
-from ._solution import History
+from .._extras import require
 
 _PANELS = {
     "residual_norm": "|F(x)|",
@@ -17,7 +16,8 @@ _PANELS = {
 _MOST_MEMBERS = 20  # of a batch
 
 
-def plot_histories(histories: Mapping[str, History | None]) -> Any:
+def plot_histories(histories: Mapping[str, Any]) -> Any:
+    """Each value is a `History`, or None if the solve kept none."""
     pyplot = require("matplotlib.pyplot", "plot")
     if any(history is None for history in histories.values()):
         raise ValueError("There is no history to plot. Solve with history=N to record N steps.")

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import _rounding
-from ._inputs.problem import Problem
-from ._linear.linearization import Linearization
-from ._linear.maps import LinearMap
-from ._linear.solve import THREE_DIGITS, ULPS
-from ._linear.vector import Vector, ratio
-from ._stopping import aim, root_tolerance
-from ._transforms import select
+from ..._inputs.problem import Problem
+from ..._linear.linearization import Linearization
+from ..._linear.maps import LinearMap
+from ..._linear.solve import THREE_DIGITS, ULPS
+from ..._linear.vector import Vector, ratio
+from ..._transforms import select
+from . import rounding as _rounding
+from .targets import aim, root_tolerance
 
 _NEGLIGIBLE = 1e-40  # of the largest unknown; the tail of a decaying profile must end somewhere
 

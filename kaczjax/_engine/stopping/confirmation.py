@@ -12,15 +12,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import _rounding
-from ._inputs.problem import Problem
-from ._linear.linearization import Linearization
-from ._linear.maps import TERM_PROBES, LinearMap
-from ._linear.scaling import SWEEP_PASSES
-from ._linear.solve import THREE_DIGITS, prepare
-from ._linear.vector import Vector, ratio, usable_unit
-from ._root_test import holds_still, judge_rows, tiny_size
-from ._transforms import select, when
+from ..._inputs.problem import Problem
+from ..._linear.linearization import Linearization
+from ..._linear.maps import TERM_PROBES, LinearMap
+from ..._linear.scaling import SWEEP_PASSES
+from ..._linear.solve import THREE_DIGITS, prepare
+from ..._linear.vector import Vector, ratio, usable_unit
+from ..._transforms import select, when
+from . import rounding as _rounding
+from .root_test import holds_still, judge_rows, tiny_size
 
 _PATIENCE = 6  # corrections without a gain
 _MOST_POINTS = 400

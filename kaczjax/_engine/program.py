@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from . import _loop
-from ._inputs.checks import LARGEST_COUNT
-from ._inputs.problem import Problem
-from ._linear.pseudoinverse import LinearSettings
-from ._loop import Limits
-from ._state import State
-from ._transforms import bounded_jit, constant
-from .methods import Method
+from .._inputs.checks import LARGEST_COUNT
+from .._inputs.problem import Problem
+from .._linear.pseudoinverse import LinearSettings
+from .._transforms import bounded_jit, constant
+from ..methods import Method
+from ..methods._contract import State
+from . import loop as _loop
+from .loop import Limits
 
 NEVER = np.int32(LARGEST_COUNT)
 

@@ -1,0 +1,1 @@
+"""Runs methods: the loop, when to stop, the history, and running in slices."""

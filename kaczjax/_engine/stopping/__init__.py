@@ -1,0 +1,1 @@
+"""When a run has found a root."""
