@@ -7,8 +7,11 @@ from ._solution import ConvergenceWarning, History, Solution, SolveError, Status
 from ._solve import solve, start
 from .methods._auto import Auto
 from .methods._averaged import ABNK, ABNK2, ABNKAm, ABNKm
+from .methods._levenberg_marquardt import LevenbergMarquardt
+from .methods._newton import Newton
 from .methods._projected import MRBNK, RBCNK
 from .methods._rows import MRNK, NGRK, NK, NRK, NURK, NGRKm
+from .methods._spectral import Spectral
 
 __all__ = [
     "ABNK",
@@ -25,10 +28,13 @@ __all__ = [
     "Auto",
     "ConvergenceWarning",
     "History",
+    "LevenbergMarquardt",
     "NGRKm",
+    "Newton",
     "Run",
     "Solution",
     "SolveError",
+    "Spectral",
     "Status",
     "compare",
     "compat",

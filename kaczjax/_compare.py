@@ -12,12 +12,12 @@ import jax
 
 from ._display.plots import plot_histories
 from ._display.tables import html_table, text_table
-from ._engine.driver import drive, is_transformed
-from ._engine.program import Plan, begin, gauge
-from ._engine.report import report, solution_of
-from ._inputs.checks import as_count, check_count, check_number
+from ._engine.driver import is_transformed, run_to_end
+from ._engine.report import solution_of
+from ._engine.setup import Setup
+from ._inputs.checks import check_count, check_number
 from ._inputs.layout import PyTree
-from ._options import read_plan
+from ._options import read_setup
 from ._solution import Solution, Status
 from .methods import Method, resolve
 
@@ -118,15 +118,17 @@ def compare(
     """
     check_count("repeats", repeats, least=1)
     check_number("time_limit", time_limit, "positive", lambda v: v > 0)
-    plans = {
-        label: read_plan(F, x0, method, history=history, **options)
+    setups = {
+        label: read_setup(F, x0, method, history=history, **options)
         for label, method in _labelled(methods).items()
     }
-    if not plans:
+    if not setups:
         raise ValueError("methods is empty: there is nothing to compare.")
-    if is_transformed(plans):
+    if is_transformed(setups):
         raise TypeError("compare reads a clock, so it cannot run inside jit, vmap or grad.")
-    return Comparison({label: _measure(plan, repeats, time_limit) for label, plan in plans.items()})
+    return Comparison(
+        {label: _measure(setup, repeats, time_limit) for label, setup in setups.items()}
+    )
 
 
 def _labelled(methods: Any) -> dict[str, Any]:
@@ -145,17 +147,33 @@ def _labelled(methods: Any) -> dict[str, Any]:
     return labelled
 
 
-def _measure(plan: Plan, repeats: int, time_limit: float) -> Entry:
-    def run(plan: Plan, seconds: float) -> tuple[float, Any, Any]:
-        started = time.perf_counter()
-        state = drive(plan, begin(plan), seconds=seconds)
-        arrays = jax.block_until_ready(report(plan, state))
-        return time.perf_counter() - started, state, arrays
+def _measure(setup: Setup, repeats: int, time_limit: float) -> Entry:
+    def run(seconds: float) -> Entry:
+        """Its `compile_seconds` leave out tracing."""
+        compiles: list[float] = []
 
-    idle = dataclasses.replace(plan, limits=plan.limits._replace(passes=as_count(0)))
-    compile_seconds = max(run(idle, math.inf)[0] - run(idle, math.inf)[0], 0)
-    seconds, state, arrays = run(plan, time_limit)
-    timed_out = bool(gauge(plan, state).running)
-    for _ in range(0 if timed_out or seconds > _LONG_SECONDS else repeats - 1):
-        seconds = min(seconds, run(plan, math.inf)[0])
-    return Entry(solution_of(plan, arrays), seconds, compile_seconds, timed_out)
+        def listen(event: str, duration_secs: float, **_: Any) -> None:
+            if event.endswith("backend_compile_duration"):
+                compiles.append(duration_secs)
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            started = time.perf_counter()
+            state = run_to_end(setup, seconds=seconds)
+            solution = jax.block_until_ready(solution_of(setup, state))
+            took = time.perf_counter() - started
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+        return Entry(solution, took, sum(compiles), bool(state.fetched().can_go_on(setup.limits)))
+
+    # One slice compiles the first stage. A run that compiles more is timed again.
+    cold, warm = run(0), run(0)
+    compile_seconds = max(cold.seconds - warm.seconds, 0)
+    entry = run(time_limit)
+    while entry.compile_seconds:
+        cold, entry = entry, run(time_limit)
+        compile_seconds += max(cold.seconds - entry.seconds, cold.compile_seconds)
+    seconds = entry.seconds
+    for _ in range(0 if entry.timed_out or seconds > _LONG_SECONDS else repeats - 1):
+        seconds = min(seconds, run(math.inf).seconds)
+    return entry._replace(seconds=seconds, compile_seconds=compile_seconds)

@@ -1,12 +1,11 @@
-"""Check the arguments of a solve, and make its plan."""
+"""Check the arguments of a solve, and make its `Setup`."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any
 
-from ._engine.loop import Limits
-from ._engine.program import Plan
+from ._engine.setup import Limits, Setup
 from ._inputs.checks import LARGEST_COUNT, as_count, as_scalar, check_count, check_number
 from ._inputs.layout import PyTree
 from ._inputs.problem import PROBLEM_OPTIONS, Problem, read_problem
@@ -17,7 +16,7 @@ from .methods import Method, resolve
 _PASSES_PER_STEP = 20  # allowed by the default max_passes
 
 
-def read_plan(
+def read_setup(
     F: Callable[..., Any],
     x0: PyTree,
     method: str | Method = "auto",
@@ -29,7 +28,7 @@ def read_plan(
     derivative_rtol: float | None = None,
     derivative_max_passes: int = 100_000,
     **options: Any,
-) -> Plan:
+) -> Setup:
     args = args if type(args) is tuple else (args,)
     problem_options = {name: options.pop(name) for name in PROBLEM_OPTIONS if name in options}
     chosen = resolve(method, options)
@@ -40,7 +39,7 @@ def read_plan(
     if problem.known_root is not None and not history:
         raise ValueError("known_root is used only by the history; pass history=N too.")
     chosen = chosen.bind(problem, args)
-    return Plan(
+    return Setup(
         problem,
         chosen,
         _read_limits(problem, chosen, max_steps, max_passes),

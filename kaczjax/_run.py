@@ -6,17 +6,18 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from ._derivatives.implicit import differentiable_root
-from ._engine.driver import drive
-from ._engine.program import Plan, gauge, step
-from ._engine.report import report, solution_of, verdict
+from ._engine.driver import resume
+from ._engine.report import solution_of, verdict
+from ._engine.setup import Setup
+from ._engine.state import State
+from ._engine.traced import Memories
 from ._inputs.checks import as_count, check_count
 from ._solution import Solution, Status
 from ._transforms import constant
-from .methods._contract import RUNNING, State
+from .methods._contract import RUNNING
 
 
 @jax.tree_util.register_dataclass
@@ -27,16 +28,19 @@ class Run:
     Its fields are private, and it is no storage format: to continue in another process, save x.
     """
 
-    _plan: Plan
+    _setup: Setup
     _state: State
+    _memories: Memories
 
     @property
     def x(self) -> Any:
         """The current iterate. Until it is a root, its derivative is NaN."""
-        problem, state = self._plan.problem, self._state
-        status = verdict(constant(self._plan), state, state.best_norm)
+        problem, state = self._setup.problem, self._state
+        status = verdict(constant(self._setup), state, state.best.norm)
         found = (status == int(Status.CONVERGED)) & (state.status != RUNNING)
-        return problem.x.tree(differentiable_root(problem, state.x, found, self._plan.derivative))
+        return problem.x.tree(
+            differentiable_root(problem, state.here.x, found, self._setup.derivative)
+        )
 
     @property
     def steps(self) -> Array:
@@ -45,25 +49,25 @@ class Run:
     @property
     def done(self) -> Array:
         """Whether the run has converged, failed, or reached `max_steps` or `max_passes`."""
-        return ~gauge(self._plan, self._state).running
+        return ~self._state.can_go_on(self._setup.limits)
 
     def step(self) -> Run:
         """The run one step later. A run that is done stays as it is."""
-        return replace(self, _state=step(*constant((self._plan, self._state))))
+        return Run(self._setup, *resume(self._setup, self._state, self._memories, self.steps + 1))
 
     def finish(self, *, max_steps: int | None = None, max_passes: int | None = None) -> Run:
         """The run when it is done. New limits count from the start, and let a run resume."""
-        limits = self._plan.limits
+        limits = self._setup.limits
         for name, value in (("steps", max_steps), ("passes", max_passes)):
             if value is not None:
                 check_count(f"max_{name}", value, least=int(name == "passes"))
                 limits = limits._replace(**{name: as_count(value)})
-        plan = replace(self._plan, limits=limits)
-        return Run(plan, drive(plan, jax.tree.map(jnp.copy, self._state)))
+        setup = replace(self._setup, limits=limits)
+        return Run(setup, *resume(setup, self._state, self._memories))
 
     def solution(self) -> Solution:
         """The result so far. A run that could go on has the status `MAX_STEPS`."""
-        return solution_of(self._plan, report(self._plan, self._state))
+        return solution_of(self._setup, self._state)
 
     def __repr__(self) -> str:
-        return f"Run(method={self._plan.method.name}, steps={self.steps})"
+        return f"Run(method={self._setup.method.name}, steps={self.steps})"

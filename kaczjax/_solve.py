@@ -9,14 +9,17 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ._engine.driver import UNWATCHED, Watch, is_transformed, run_to_end
-from ._engine.program import begin
+from ._display.bar import Bar
+from ._engine.driver import is_transformed, run_to_end
 from ._engine.report import solution_of
+from ._engine.traced import begin_resumable
+from ._engine.watch import UNWATCHED, Watch
 from ._inputs.checks import check_count
 from ._inputs.layout import PyTree
-from ._options import read_plan
+from ._options import read_setup
 from ._run import Run
 from ._solution import ConvergenceWarning, Solution
+from ._transforms import constant
 from .methods import Method
 
 
@@ -90,7 +93,7 @@ def solve(
     (True, 3.0)
     """
     watch = _read_watch(callback, callback_every, progress)
-    plan = read_plan(
+    setup = read_setup(
         F,
         x0,
         method,
@@ -113,9 +116,8 @@ def solve(
         derivative_max_passes=derivative_max_passes,
         **method_options,
     )
-    transformed = is_transformed(plan)
-    solution = solution_of(plan, run_to_end(plan, watch, transformed))
-    if not transformed and not np.asarray(solution.success):
+    solution = solution_of(setup, run_to_end(setup, watch))
+    if not is_transformed(setup) and not np.asarray(solution.success):
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=2)
     return solution
 
@@ -131,8 +133,8 @@ def start(F: Callable[..., Any], x0: PyTree, method: str | Method = "auto", **op
     >>> bool(run.finish().solution().success)
     True
     """
-    plan = read_plan(F, x0, method, **options)
-    return Run(plan, begin(plan))
+    setup = read_setup(F, x0, method, **options)
+    return Run(setup, *begin_resumable(constant(setup)))
 
 
 def _read_watch(callback: Any, every: Any, progress: bool) -> Watch:
@@ -143,6 +145,4 @@ def _read_watch(callback: Any, every: Any, progress: bool) -> Watch:
     if callback is not None and not callable(callback):
         raise TypeError("callback must be a function (step, residual_norm).")
     check_count("callback_every", every, least=1)
-    from ._display.bar import Bar
-
     return Watch(callback, int(every), Bar() if progress else None)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import quiet_solve
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 
@@ -36,6 +36,7 @@ def F(x, *args):
     consistent=st.booleans(),
     deficient=st.booleans(),
 )
+@example(seed=0, decades=(10, -2, 2), consistent=True, deficient=True)  # abnkam drifts far
 def test_success_means_a_small_residual(method, m, n, dtype, seed, decades, consistent, deficient):
     rng = np.random.default_rng(seed)
     scale, unit, distance = 10.0 ** np.array(decades)
@@ -61,5 +62,6 @@ def test_success_means_a_small_residual(method, m, n, dtype, seed, decades, cons
         size = np.abs(np.asarray(sol.x, float) / unit)
         terms = np.linalg.norm(residual(np, size, np.abs(A), -np.abs(b), 3 * mix, 1, 1))
         small = (1e-4 if dtype is np.float32 else 1e-8) * min(1 / scale, start)
-        assert end <= max(small, 16 * np.finfo(dtype).eps * terms)
+        rounded = terms + np.linalg.norm(np.abs(A) @ (mix[1] * size))  # sine's argument rounds too
+        assert end <= max(small, 16 * np.finfo(dtype).eps * rounded)
         assert end <= 1e-2 * terms

@@ -1,6 +1,8 @@
 """What was written against a released kaczjax, or stored with one, still works."""
 
 import pickle
+import runpy
+import warnings
 from pathlib import Path
 
 import families
@@ -77,3 +79,9 @@ def test_a_default_solve_can_be_exported(n):
     u = np.linspace(1, 2, n)
     p = families.coupled(u, 0)
     assert_allclose(jax.export.export(jax.jit(root))(p).call(p), u, rtol=1e-8)
+
+
+def test_a_program_written_against_the_release_still_runs():
+    with jax.numpy_dtype_promotion("standard"), warnings.catch_warnings():
+        names = runpy.run_path(str(Path(__file__).parent / "released" / "program.py"))
+    assert names["entry"].solution.success

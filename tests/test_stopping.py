@@ -318,3 +318,16 @@ def test_the_noise_level_does_not_excuse_a_claim_of_a_root():
     args = (np.array([2, -1e-12]), 0.0)
     sol = kaczjax.solve(squares, [2**0.5, 1e-6], args=args, noise_level=1e-3)
     assert sol.status == Status.NOISE_LEVEL_REACHED
+
+
+@pytest.mark.parametrize("n", [2, 150])
+def test_a_saturating_curve_between_bounds_is_not_taken_for_rounding(n):
+    def F(x, place):
+        return jnp.append(x[:-1] ** 3 + x[:-1] - 3, 1e-25 * jnp.arctan(x[-1] - place))
+
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        lower, upper = 10 ** rng.uniform(1, 3, 2) * [-1, 1]
+        place, x0 = rng.uniform(-5, 5), np.append(np.ones(n - 1), rng.uniform(lower, upper))
+        sol = quiet_solve(F, x0, args=place, bounds=(lower, upper))
+        assert not sol.success or sol.x[-1] == pytest.approx(place)

@@ -1,36 +1,53 @@
-"""Fill a `History` from inside the loop."""
+"""Fill a `History` from inside the loop. None stands for a run that keeps none."""
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from .._inputs.problem import Problem
-from .._linear.vector import Vector
 from .._solution import History
 from ..methods._contract import StepRecord
+from .state import Point
 
 
-def blank(problem: Problem, length: int) -> History:
+def blank(problem: Problem, length: int) -> History | None:
+    if not length:
+        return None
     empty = jnp.full(length, jnp.nan, problem.x.dtype)
     return History(empty, None if problem.known_root is None else empty, *[empty] * 4)
 
 
-def _put(column: Array, index: Array, value: ArrayLike, condition: Array) -> Array:
+def _put(column: Array, index: Array, value: ArrayLike, condition: ArrayLike) -> Array:
     place = jnp.where(condition, index, column.size)
     return column.at[place].set(jnp.asarray(value).astype(column.dtype), mode="drop")
 
 
 def record_point(
-    history: History, problem: Problem, index: Array, x: Vector, norm: Array, condition: Array
-) -> History:
-    history = history._replace(residual_norm=_put(history.residual_norm, index, norm, condition))
-    if history.error is None or problem.known_root is None:
-        return history
-    error = (x - problem.known_root).norm()
-    return history._replace(error=_put(history.error, index, error, condition))
+    history: History | None, problem: Problem, index: Array, point: Point, condition: Array
+) -> History | None:
+    if history is None:
+        return None
+    norms = _put(history.residual_norm, index, point.norm, condition)
+    errors = history.error
+    if errors is not None and problem.known_root is not None:
+        errors = _put(errors, index, (point.x - problem.known_root).norm(), condition)
+    return history._replace(residual_norm=norms, error=errors)
 
 
-def record_step(history: History, index: Array, record: StepRecord, condition: Array) -> History:
+def record_step(
+    history: History | None,
+    index: Array,
+    record: StepRecord,
+    condition: ArrayLike,
+    shortening: ArrayLike = 1,
+) -> History | None:
+    """Record a new step if the condition holds, and otherwise shorten the one that is there."""
+    if history is None:
+        return None
+    history = history._replace(
+        step_size=history.step_size.at[index].multiply(shortening, mode="drop"),
+        momentum=history.momentum.at[index].multiply(shortening, mode="drop"),
+    )
     columns = {
         name: _put(getattr(history, name), index, value, condition)
         for name, value in record._asdict().items()
@@ -38,12 +55,5 @@ def record_step(history: History, index: Array, record: StepRecord, condition: A
     return history._replace(**columns)
 
 
-def record_shortening(history: History, index: Array, factor: Array) -> History:
-    return history._replace(
-        step_size=history.step_size.at[index].multiply(factor, mode="drop"),
-        momentum=history.momentum.at[index].multiply(factor, mode="drop"),
-    )
-
-
-def without_untaken_step(history: History, steps: Array) -> History:
-    return record_step(history, steps, StepRecord(*[jnp.nan] * 4), jnp.array(True))
+def without_untaken_step(history: History | None, steps: Array) -> History | None:
+    return record_step(history, steps, StepRecord(*[jnp.nan] * 4), True)

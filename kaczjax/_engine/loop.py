@@ -1,6 +1,6 @@
-"""The loop that drives every method.
+"""The loop that drives one method.
 
-One turn evaluates F at the trial point, judges that point, and asks the method for the next step.
+A turn evaluates F at the trial point, judges that point, and asks the method for the next step.
 So F is compiled once, and one evaluation serves the stopping test and the vjp alike.
 """
 
@@ -10,244 +10,178 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from .._inputs.checks import LARGEST_COUNT
-from .._inputs.constraints import Box, is_empty
 from .._inputs.problem import Problem
+from .._linear.linearization import Evaluation
 from .._solution import Status
 from .._transforms import select
-from ..methods import Method
-from ..methods._contract import BEGIN, OVER, RESUME, RUNNING, TRY, State, StepRule, Turn
-from . import history as _history
-from .stopping import confirmation as _confirmation
-from .stopping import targets as _stopping
-
-_MOST_SHORTENINGS = 40
-_LONGEST_RETRY = 1e3  # times the extent
+from ..methods._contract import RUNNING, Stepper, Turn
+from . import history
+from .setup import Limits
+from .state import BEGIN, NOW, RESUME, TRY, Point, State, first_status
+from .stopping import targets
 
 
-class Limits(NamedTuple):
-    steps: Any
-    passes: Any
+class _Visit(NamedTuple):
+    """A point that has been evaluated."""
+
+    evaluation: Any
+    point: Point
+    arrived: Array  # it is new, and the method accepts it
+    stepped: Array  # and it is not the method's first
+    refused: Array
 
 
-def begin(problem: Problem, method: Method, history: int) -> State:
-    x = problem.x0()
-    invalid = x.map(lambda entry: ~jnp.isfinite(entry)).any()
-    if isinstance(problem.constraint, Box):  # traced bounds could not be checked earlier
-        invalid |= is_empty(problem.constraint)
-    zero = 0 * x  # unlike a constant, this inherits the sharding of x
-    infinite, count = jnp.array(jnp.inf, x.dtype), jnp.int32(0)
-    return State(
-        x=x,
-        step=zero,
-        best=x,
-        step_norm2=jnp.zeros((), x.dtype),
-        extent=1 + x.norm(),
-        norm=infinite,
-        merit=infinite,
-        best_merit=infinite,
-        best_norm=infinite,
-        start_norm=infinite,
-        mark=infinite,
-        last_gain=count,
-        shortenings=count,
-        phase=jnp.int32(BEGIN),
-        stage=count,
-        status=jnp.where(invalid, jnp.int32(Status.NONFINITE), RUNNING),
-        steps=count,
-        passes=jnp.int32(problem.setup_passes + 1),  # one is kept for the reported residual
-        next_confirmation=count if problem.tolerances is None else None,
-        memory=method.initial_memory(problem, zero),
-        history=_history.blank(problem, history) if history else None,
-    )
+def iterate(
+    problem: Problem,
+    method: Stepper,
+    state: State,
+    memory: Any,
+    limits: Limits,
+    pause: Limits,
+    wanted: Any = True,
+) -> tuple[State, Any]:
+    """Take turns until the method ends, pauses or needs a check. Pausing changes no iterate."""
+
+    def is_active(carry: tuple[State, Any]) -> Array:
+        return wanted & carry[0].is_active(limits, pause) & ~carry[0].awaits_check
+
+    def turn(carry: tuple[State, Any]) -> tuple[State, Any]:
+        before, memory = carry
+        visit = _evaluate(problem, method, before, memory)
+        state, gained = _judge(problem, method, before, memory, visit)
+
+        # Under vmap, finished members come here too. They must not prolong inner loops.
+        wants_step = is_active(carry) & ~visit.refused & (state.status == RUNNING)
+        has_steps = (state.steps < jnp.minimum(limits.steps, pause.steps)) | state.wants_check
+        last_pass = jnp.minimum(limits.passes, pause.passes + state.stage.turn_passes)
+        offer = Turn(
+            point=visit.evaluation,
+            merit=visit.point.merit,
+            norm=visit.point.norm,
+            last_step=state.step,
+            last_step_norm2=state.step_norm2,
+            steps=state.steps,
+            shortenings=state.shortenings,
+            last_merit=before.here.merit,
+            gained=gained,
+            mark=state.mark,
+            target=targets.target(problem, state.start_norm),
+            extent=state.extent,
+            is_first=before.phase == BEGIN,
+            is_new=wants_step & visit.arrived,
+            may_extrapolate=state.stage.label == 0,
+            passes_left=jnp.where(wants_step & has_steps, last_pass - state.passes, 0),
+        )
+        return _choose_step(problem, method, state, memory, offer, wants_step, visit.refused)
+
+    return lax.while_loop(is_active, turn, (state, memory))
 
 
-def can_go_on(problem: Problem, method: Method, state: State, limits: Limits) -> Array:
-    cost = 1 + method.rule(problem).least_passes(problem)
-    within_limits = (state.steps < limits.steps) | (state.phase == BEGIN)
-    return (state.status == RUNNING) & within_limits & (state.passes + cost <= limits.passes)
+def _evaluate(problem: Problem, method: Stepper, state: State, memory: Any) -> _Visit:
+    is_first, is_trial = state.phase == BEGIN, state.phase == TRY
+    moves = is_trial & jnp.isfinite(state.step_norm2)
+    trial = problem.project(method.trial(state.here.x, state.step, memory))
+    x = select(moves, trial, state.here.x)
+    evaluation = problem.linearize(x) if method.needs_products else Evaluation(problem.weighted, x)
+    point = Point(x, evaluation.f.norm(), None)
+    if problem.row_weights is not None:
+        point = Point(x, problem.unweighted(evaluation.f).norm(), point.norm)
+    merit = jnp.where(jnp.isfinite(point.norm), point.merit, point.norm)
+    arrived = (is_first | moves) & method.accepts(problem, merit, is_first, memory)
+    return _Visit(evaluation, point, arrived, arrived & is_trial, is_trial & ~arrived)
 
 
-def advance(
-    problem: Problem, method: Method, state: State, limits: Limits, pause: Limits | None
-) -> State:
-    """Run until the solve ends or reaches `pause`. Pausing does not change the iterates.
-
-    Without a pause the run must be new, and cannot be resumed. The method's memory then dies before
-    each review, which can use the space.
-    """
-    rule, is_whole = method.rule(problem), pause is None
-    until = pause or Limits(LARGEST_COUNT, LARGEST_COUNT)
-    stop = Limits(jnp.minimum(limits.steps, until.steps), limits.passes)
-
-    def is_active(state: State) -> Array:
-        return can_go_on(problem, method, state, stop) & (state.passes < until.passes)
-
-    def is_due(state: State) -> Array:
-        test = state.next_confirmation
-        return is_active(state) if test is None else is_active(state) & (test >= 0)
-
-    def turn(state: State) -> State:
-        # Under vmap, finished members run this too. They must not prolong inner loops.
-        return _turn(problem, rule, state, is_due(state), stop, until)
-
-    def turns_and_review(state: State) -> State:
-        """Rare events are kept out of the turn, which must be lean."""
-        active, memory = is_active(state), method.initial_memory(problem, 0 * state.best)
-        if not is_whole:
-            memory = select(state.phase == BEGIN, memory, state.memory)
-        state = lax.while_loop(is_due, turn, state._replace(memory=memory))
-        if state.next_confirmation is not None:
-            state = _confirm(problem, state, active, limits)
-        state = method.recover(problem, state)
-        return state._replace(memory=None) if is_whole else state
-
-    if problem.tolerances is not None and len(method.stage_names(problem)) == 1:
-        return lax.while_loop(is_due, turn, state)
-    return lax.while_loop(
-        is_active, turns_and_review, state._replace(memory=None) if is_whole else state
-    )
-
-
-def _turn(
-    problem: Problem, rule: StepRule, state: State, active: Array, stop: Limits, pause: Limits
-) -> State:
-    # Evaluate.
-    trying = state.phase == TRY
-    movable = trying & jnp.isfinite(state.step_norm2)
-    trial = select(movable, problem.project(state.x + state.step), state.x)
-    point = problem.linearize(trial)
-    merit = point.f.norm()
-    norm = merit if problem.row_weights is None else problem.unweighted(point.f).norm()
-    passes = state.passes + (state.phase != RESUME).astype(jnp.int32)
-
-    # Judge.
-    finite = jnp.isfinite(merit) & jnp.isfinite(norm)
-    stepped = movable & finite & (merit <= rule.ceiling(problem, state))
-    rejected = trying & ~stepped
-    arrived = stepped | ((state.phase == BEGIN) & finite)
+def _judge(
+    problem: Problem, method: Stepper, state: State, memory: Any, visit: _Visit
+) -> tuple[State, Array]:
+    """The state after the visit, and whether that counts as progress."""
+    _, point, arrived, stepped, _ = visit
     steps = state.steps + stepped.astype(jnp.int32)
-    start_norm = jnp.where(jnp.isinf(state.start_norm), norm, state.start_norm)
-    target = _stopping.target(problem, start_norm)
-
+    passes = state.passes + (state.phase != RESUME).astype(jnp.int32)
+    is_start = jnp.isinf(state.start_norm) & jnp.isfinite(point.norm)
+    start_norm = jnp.where(is_start, point.norm, state.start_norm)
+    target = targets.target(problem, start_norm)
+    is_small = arrived & jnp.isfinite(point.norm) & (point.norm <= target)
+    was_small = jnp.isfinite(state.best.norm) & (state.best.norm <= target)
     # With row weights, a point within the target beats one of lower merit that is not.
-    was_small, is_small = state.best_norm <= target, norm <= target
-    improved = arrived & jnp.where(was_small == is_small, merit < state.best_merit, is_small)
-    x = select(stepped, trial, state.x)
-    last_step, last_step_norm2 = state.step, state.step_norm2
+    improved = arrived & jnp.where(was_small == is_small, point.merit < state.best.merit, is_small)
+
+    step, step_norm2 = state.step, state.step_norm2
     if problem.constraint is not None:
-        last_step = trial - state.x
-        last_step_norm2 = last_step @ last_step
-    taken_norm2 = jnp.where(stepped, last_step_norm2, 0)
-    # Under the default rule a small residual is only a reason to look closer.
-    converged = arrived & is_small & (problem.tolerances is not None)
-    is_noise = arrived & (norm <= _stopping.noise_target(problem))
+        step = select(stepped, point.x - state.here.x, step)
+        step_norm2 = step @ step
 
-    gain, patience = rule.patience(problem, state)
-    gained = arrived & (merit < (1 - gain) * state.mark)
+    patience = method.patience_for(problem, memory, state.last_gain - state.first_step)
+    gained = arrived & (point.merit < (1 - patience.gain) * state.mark)
     last_gain = jnp.where(gained, steps, state.last_gain)
-    exhausted = rejected & ((state.shortenings >= _MOST_SHORTENINGS) | jnp.isnan(state.step_norm2))
+    # Under the default rule a small residual is only a reason to look closer.
+    is_root = problem.tolerances is not None and point.norm <= targets.root_tolerance(
+        problem, start_norm
+    )
     status = first_status(
-        (converged, Status.CONVERGED),
-        (is_noise, Status.NOISE_LEVEL_REACHED),
-        (~(trying | finite) | (exhausted & ~(finite & movable)), Status.NONFINITE),
-        (exhausted | (steps - last_gain > patience), Status.STALLED),
+        (is_small & is_root, Status.CONVERGED),
+        (arrived & (point.norm <= targets.noise_target(problem)), Status.NOISE_LEVEL_REACHED),
+        ((state.phase == BEGIN) & ~arrived, Status.NONFINITE),
+        (steps - last_gain > patience.steps, patience.status),
     )
 
-    next_test = state.next_confirmation
-    wanted = active & ~rejected & (status == RUNNING)
-    if next_test is not None:
+    next_check = state.next_check
+    if next_check is not None and not method.is_guaranteed:
         # A short step without gain hints at rounding. It is never itself a reason for success.
-        resting = stepped & ~gained & (last_step_norm2 <= problem.eps * state.extent**2)
-        is_due = (resting | (arrived & is_small)) & (passes >= next_test)
-        next_test = jnp.where(is_due | (arrived & is_small & ~was_small), -1, next_test)
+        resting = stepped & ~gained & (step_norm2 <= problem.eps * state.extent**2)
+        is_due = ((resting | is_small) & (passes >= next_check)) | (is_small & ~was_small)
+        next_check = jnp.where(is_due, NOW, next_check)
 
-    # Propose. A linear solve waits if the run is about to be tested or to stop.
-    waiting = (steps >= stop.steps) | (False if next_test is None else next_test < 0)
-    last_pass = jnp.minimum(stop.passes, pause.passes + rule.least_passes(problem))
-    momentum_norm2 = jnp.where(state.shortenings == 0, taken_norm2, 0)
-    passes_left = jnp.where(waiting | ~wanted, 0, last_pass - passes)
-    turn = Turn(point, merit, norm, target, last_step, momentum_norm2, steps, wanted, passes_left)
-    proposal = rule.propose(problem, state, turn)
-    proposed = wanted & proposal.ready
-
-    # Halve a rejected step, but first cut an absurd one to a length that halving can deal with.
-    longest = _LONGEST_RETRY * state.extent * lax.rsqrt(state.step_norm2)
-    shortening = jnp.where(rejected, jnp.clip(longest, 1e-10, 0.5), 1)
-    step = select(proposed, proposal.step, shortening * state.step)
-
-    history = state.history
-    if history is not None:
-        history = _history.record_shortening(history, steps, shortening)
-        unrecorded = stepped | (arrived & jnp.isinf(state.start_norm))
-        history = _history.record_point(history, problem, steps, trial, norm, unrecorded)
-        history = _history.record_step(history, steps, proposal.record, proposed)
-
-    return State(
-        x=x,
+    is_recorded = stepped | (arrived & is_start & (steps == 0))
+    later = state._replace(
+        here=select(arrived, point, state.here),
+        best=select(improved, point, state.best),
         step=step,
-        best=select(improved, x, state.best),
-        step_norm2=step @ step,
-        extent=state.extent + jnp.sqrt(taken_norm2),
-        norm=jnp.where(arrived, norm, state.norm),
-        merit=jnp.where(arrived, merit, state.merit),
-        best_merit=jnp.where(improved, merit, state.best_merit),
-        best_norm=jnp.where(improved, norm, state.best_norm),
+        step_norm2=step_norm2,
+        extent=state.extent + jnp.where(stepped, jnp.sqrt(step_norm2), 0),
         start_norm=start_norm,
-        mark=jnp.where(gained, merit, state.mark),
+        mark=jnp.where(gained, point.merit, state.mark),
         last_gain=last_gain,
-        shortenings=jnp.where(rejected, state.shortenings + 1, 0),
-        phase=jnp.where(proposed | rejected, jnp.int32(TRY), RESUME),
-        stage=state.stage,
-        status=jnp.where(proposed, jnp.asarray(proposal.status, jnp.int32), status),
+        status=status,
         steps=steps,
-        passes=passes + proposal.passes,
-        next_confirmation=next_test,
-        memory=proposal.memory,
-        history=history,
+        passes=passes,
+        next_check=next_check,
+        history=history.record_point(state.history, problem, steps, point, is_recorded),
     )
+    return later, gained
 
 
-def first_status(*cases: tuple[Array, Status], otherwise: ArrayLike = RUNNING) -> Array:
-    status = jnp.asarray(otherwise, jnp.int32)
-    for condition, code in reversed(cases):
-        status = jnp.where(condition, int(code), status)
-    return status
+def _choose_step(
+    problem: Problem,
+    method: Stepper,
+    state: State,
+    memory: Any,
+    turn: Turn,
+    wants_step: Array,
+    refused: Array,
+) -> tuple[State, Any]:
+    """The method's next step, or a shorter one in place of a step that it has refused."""
+    proposal = method.propose(problem, turn, memory)
+    proposed = wants_step & proposal.ready
+    factor, is_exhausted = method.shortening(state.step_norm2, state.extent, state.shortenings)
+    factor = jnp.where(refused, factor, 1)
+    step = select(proposed, proposal.step, factor * state.step)
 
-
-def _confirm(problem: Problem, state: State, active: Array, limits: Limits) -> State:
-    """Under the default rule, look for a root close by when the method pauses or gives up."""
-    assert state.next_confirmation is not None
-    is_running = state.status == RUNNING
-    gave_up = (state.status >= int(Status.STALLED)) & jnp.isfinite(state.best_norm)
-    beats_noise = (state.status == int(Status.NOISE_LEVEL_REACHED)) & (
-        state.norm <= _stopping.root_tolerance(problem, state.start_norm)
-    )
-    due = active & (gave_up | beats_noise | (is_running & (state.next_confirmation < 0)))
-    x = select(gave_up, state.best, state.x)
-    budget = limits.passes - state.passes
-    found = _confirmation.confirm(problem, x, state.best, state.start_norm, budget, due)
-    passes = state.passes + found.passes
-    # A linear solve that was waiting does not outlive the review.
-    phase = jnp.where(due & (state.phase == RESUME), BEGIN, state.phase)
-    # If rounding hides the answer, no stage can do better.
+    gives_up = refused & (is_exhausted | jnp.isnan(state.step_norm2))
     status = first_status(
-        (found.is_root, Status.CONVERGED),
-        (found.is_unknowable & ~beats_noise, Status.STALLED),
+        (proposed, jnp.asarray(proposal.status, jnp.int32)),
+        (gives_up & ~jnp.isfinite(turn.merit + state.step_norm2), Status.NONFINITE),
+        (gives_up, method.patience_for(problem, memory, state.last_gain - state.first_step).status),
         otherwise=state.status,
     )
-    return state._replace(
-        x=select(found.is_root, found.x, state.x),
-        best=select(found.is_root, found.x, state.best),
-        norm=jnp.where(found.is_root, found.norm, state.norm),
-        best_norm=jnp.where(found.is_root, found.norm, state.best_norm),
+    later = state._replace(
+        step=step,
+        step_norm2=step @ step,
+        shortenings=jnp.where(proposed, 0, state.shortenings + refused.astype(jnp.int32)),
+        phase=jnp.where(proposed | refused, jnp.int32(TRY), RESUME),
         status=status,
-        phase=jnp.where(found.is_unknowable, OVER, phase),
-        passes=passes,
-        # Spacing the tests keeps their share of the work small.
-        next_confirmation=jnp.where(
-            due, passes + passes // 4 + found.passes, state.next_confirmation
-        ),
+        passes=state.passes + proposal.passes,
+        history=history.record_step(state.history, state.steps, proposal.record, proposed, factor),
     )
+    return later, proposal.memory

@@ -11,14 +11,14 @@ from .._derivatives.implicit import differentiable_root
 from .._derivatives.missing_rules import forward_only
 from .._solution import Context, History, Solution, Status
 from .._transforms import bounded_jit, constant
-from ..methods._contract import RUNNING, State
-from . import history as _history
-from . import loop as _loop
-from .program import Plan
-from .stopping import targets as _stopping
+from ..methods._contract import RUNNING
+from .history import without_untaken_step
+from .setup import Setup
+from .state import State, first_status
+from .stopping import targets
 
 
-class Report(NamedTuple):
+class _Report(NamedTuple):
     """The arrays of a `Solution`."""
 
     x: list[Array]
@@ -33,11 +33,11 @@ class Report(NamedTuple):
     history: History | None
 
 
-def solution_of(plan: Plan, arrays: Report) -> Solution:
-    problem, method = plan.problem, plan.method
+def solution_of(setup: Setup, state: State) -> Solution:
+    problem, arrays = setup.problem, _report(setup, state)
     context = Context(
-        method.name,
-        method.stage_names(problem),
+        setup.method.name,
+        setup.labels,
         constrained=problem.constraint is not None,
         single_precision=not problem.is_double,
     )
@@ -50,40 +50,38 @@ def solution_of(plan: Plan, arrays: Report) -> Solution:
 
 
 @bounded_jit
-def report(plan: Plan, state: State) -> Report:
-    problem = plan.problem
-    claimed = verdict(constant(plan), state, state.best_norm)
-    x = differentiable_root(problem, state.best, claimed == int(Status.CONVERGED), plan.derivative)
+def _report(setup: Setup, state: State) -> _Report:
+    problem, x = setup.problem, state.best.x
+    found = verdict(constant(setup), state, state.best.norm) == int(Status.CONVERGED)
+    x = differentiable_root(problem, x, found, setup.derivative)
     residual, aux = problem.equations.evaluate(x)
     if not problem.has_vjp():
         residual, aux = forward_only((residual, aux))
     # The last word goes to the residual that the user sees.
     norm = constant(problem.f.pack(residual)).norm()
-    status = verdict(constant(plan), state, norm)
-    history = state.history
-    if history is not None:
-        history = _history.without_untaken_step(history, state.steps)
+    status = verdict(constant(setup), state, norm)
     success = status <= int(Status.NOISE_LEVEL_REACHED)
-    counts = (state.steps, state.passes, state.stage)
-    return Report(problem.x.unpack(x), success, status, residual, norm, *counts, aux, history)
+    counts = (state.steps, state.passes, state.stage.label)
+    history = without_untaken_step(state.history, state.steps)
+    return _Report(problem.x.unpack(x), success, status, residual, norm, *counts, aux, history)
 
 
-def verdict(plan: Plan, state: State, norm: Array) -> Array:
+def verdict(setup: Setup, state: State, norm: Array) -> Array:
     """The status of the best point, if its residual has this norm."""
-    problem = plan.problem
+    problem = setup.problem
     evaluated = jnp.isfinite(state.start_norm)
     start_norm = jnp.where(evaluated, state.start_norm, norm)
-    stopped_by_caller = _loop.can_go_on(problem, plan.method, state, plan.limits)
-    out_of_steps = stopped_by_caller | (evaluated & (state.steps >= plan.limits.steps))
+    stopped_by_caller = state.can_go_on(setup.limits)
+    out_of_steps = stopped_by_caller | (evaluated & (state.steps >= setup.limits.steps))
     claimed = state.status == int(Status.CONVERGED)
-    is_root = norm <= _stopping.root_tolerance(problem, start_norm)
+    is_root = norm <= targets.root_tolerance(problem, start_norm)
     if problem.tolerances is None:  # two evaluations at rounding level differ
         is_root = claimed
     invalid_start = ~evaluated & (state.status == int(Status.NONFINITE))
-    return _loop.first_status(
+    return first_status(
         (invalid_start | ~jnp.isfinite(norm), Status.NONFINITE),
         (is_root, Status.CONVERGED),
-        (norm <= _stopping.noise_target(problem), Status.NOISE_LEVEL_REACHED),
+        (norm <= targets.noise_target(problem), Status.NOISE_LEVEL_REACHED),
         (claimed, Status.STALLED),
         ((state.status == RUNNING) & out_of_steps, Status.MAX_STEPS),
         (state.status == RUNNING, Status.MAX_PASSES),

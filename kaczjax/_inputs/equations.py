@@ -164,8 +164,6 @@ def _trace_equations(
     x, f = Layout.of(x_skeleton, start, dtype), Layout.of(skeletons[0], rows, dtype)
     if f.size == x.size:  # Krylov methods for square systems add residuals to unknowns
         f = f._replace(vector_shapes=x.vector_shapes)
-    elif all(shape == () for shape in f.shapes):
-        f = f._replace(vector_shapes=((f.size,),))
     eps = max(float(info.eps) for info in precisions)
     return Equations(function, Signature(x, f, skeletons[1], eps))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ PyTree = Any
 Shape = tuple[int, ...]
 
 _NUMBERS = (int, float, complex, np.number, np.bool_)
+_SMALL_LEAF = 2048  # entries
 
 
 def is_numeric(leaf: object) -> bool:
@@ -76,6 +78,7 @@ class Layout(NamedTuple):
 
     A complex array becomes its real and imaginary parts, so F need not be holomorphic. All parts
     are cast to `dtype`, and cut into `vector_shapes` if they do not have those shapes already.
+    Small neighbours share a leaf, since every leaf repeats each operation of the compiled loop.
     """
 
     skeleton: Skeleton
@@ -88,7 +91,7 @@ class Layout(NamedTuple):
     def of(skeleton: Skeleton, arrays: Sequence[Any], dtype: np.dtype) -> Layout:
         shapes, dtypes = tuple(a.shape for a in arrays), tuple(a.dtype for a in arrays)
         layout = Layout(skeleton, shapes, dtypes, dtype, ())
-        return layout._replace(vector_shapes=layout.part_shapes)
+        return layout._replace(vector_shapes=_joined(layout.part_shapes))
 
     @property
     def part_shapes(self) -> tuple[Shape, ...]:
@@ -154,7 +157,30 @@ class Layout(NamedTuple):
         return Vector(_recut([part.astype(self.dtype) for part in parts], self.vector_shapes))
 
 
+def _joined(shapes: tuple[Shape, ...]) -> tuple[Shape, ...]:
+    # On several devices any array may be sharded, and joining would gather it.
+    most = _SMALL_LEAF if jax.device_count() == 1 else 1
+    joined: list[Shape] = []
+    for is_small, neighbours in itertools.groupby(shapes, lambda shape: math.prod(shape) <= most):
+        run = list(neighbours)
+        joined += [(sum(map(math.prod, run)),)] if is_small and len(run) > 1 else run
+    return tuple(joined)
+
+
 def _recut(parts: Sequence[Array], shapes: tuple[Shape, ...]) -> tuple[Array, ...]:
-    if [part.size for part in parts] == [math.prod(shape) for shape in shapes]:
-        return tuple(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True))
-    return split(Vector(tuple(parts)).ravel(), shapes)
+    """The same entries in other shapes. Parts are joined only where the cuts differ."""
+    pieces: list[Array] = []
+    waiting = list(parts)
+    while len(pieces) < len(shapes):
+        taken = [waiting.pop(0)] if waiting else [parts[0].ravel()[:0]]
+        wanted = [shapes[len(pieces)]]
+        while surplus := sum(part.size for part in taken) - sum(map(math.prod, wanted)):
+            if surplus > 0:
+                wanted.append(shapes[len(pieces) + len(wanted)])
+            else:
+                taken.append(waiting.pop(0))
+        if len(taken) == len(wanted) == 1:
+            pieces.append(taken[0].reshape(wanted[0]))
+        else:
+            pieces += split(Vector(tuple(taken)).ravel(), wanted)
+    return tuple(pieces)

@@ -68,6 +68,11 @@ class Problem:
         return self.eps < 1e-10
 
     @property
+    def smallness(self) -> float:
+        """What the default rule calls small."""
+        return 1e-10 if self.is_double else 1e-6
+
+    @property
     def primitives(self) -> frozenset[str]:
         return self.equations.function.program.primitives
 
@@ -116,14 +121,13 @@ class Problem:
     def project(self, x: Vector) -> Vector:
         return x if self.constraint is None else self.constraint.project(x)
 
+    def weighted(self, x: Vector) -> Vector:
+        """The residual that methods see."""
+        f = self.equations(x)
+        return f if self.row_weights is None else self.row_weights * f
+
     def linearize(self, x: Vector) -> Linearization:
-        """The weighted residual, which is what methods see, and its products."""
-
-        def weighted(x: Vector) -> Vector:
-            f = self.equations(x)
-            return f if self.row_weights is None else self.row_weights * f
-
-        return Linearization(weighted, x, self.primitives)
+        return Linearization(self.weighted, x, self.primitives)
 
     def unweighted(self, f: Vector) -> Vector:
         return f if self.row_weights is None else f / self.row_weights

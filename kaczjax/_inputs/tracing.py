@@ -8,7 +8,6 @@ become ordinary arguments.
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,15 +15,12 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import jaxpr_as_fun
 
 from .._transforms import CACHE_SIZE
 from .fingerprint import Fingerprint
 from .layout import owned
 from .replay import replay
-
-_UNBOUNDED = ("while", "scan", "callback", "ffi_call")
-_CHEAP_WORK = 20_000  # array entries read
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +29,6 @@ class Program:
 
     jaxpr: Any
     primitives: frozenset[str]
-
-    @functools.cached_property
-    def is_cheap(self) -> bool:
-        """Whether an evaluation is sure to take only microseconds."""
-        return _work(self.jaxpr.jaxpr) <= _CHEAP_WORK
 
 
 @jax.tree_util.register_dataclass
@@ -133,13 +124,3 @@ def _explain(error: Exception, name: str) -> str:
             "shapes do. Use jax.numpy functions"
         )
     return f"JAX cannot trace {name}: {cause}."
-
-
-def _work(jaxpr: Any) -> float:
-    total = 0.0
-    for equation in jaxpr.eqns:
-        if equation.primitive.name.endswith(_UNBOUNDED):
-            return math.inf
-        total += sum(getattr(atom.aval, "size", 0) for atom in equation.invars)
-        total += sum(map(_work, jaxprs_in_params(equation.params)))
-    return total

@@ -5,16 +5,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from jax import Array
 from jax.typing import ArrayLike
 
 from .._transforms import when
+from .elimination import eliminate
 from .maps import product
 from .vector import ratio
 
 MOST_UNKNOWNS = 100
-_MOST_UNROLLED = 6
 _MOST_ENTRIES = 2**20
 _MOST_ENTRIES_AS_LAST_RESORT = 2**22
 _MOST_ERROR = 1e-2  # of a worst-case bound, which real errors stay well below
@@ -32,37 +31,6 @@ def may_fall_back(m: int, n: int) -> bool:
     On several devices the vectors may be sharded, and the mere option would gather them.
     """
     return m * n <= _MOST_ENTRIES_AS_LAST_RESORT and jax.device_count() == 1
-
-
-def eliminate(matrix: Array, b: Array) -> tuple[Array, Array]:
-    """The solution for each column of b, by partial pivoting; and the sizes of the pivots."""
-    n, augmented = len(b), jnp.column_stack([matrix, b])
-    if n <= _MOST_UNROLLED:
-        return _eliminate_unrolled(augmented)
-    factors = lax.linalg.lu(augmented)[0]
-    return solve_triangular(factors[:, :n], factors[:, n:]), jnp.abs(jnp.diag(factors))
-
-
-def _eliminate_unrolled(rest: Array) -> tuple[Array, Array]:
-    """Under vmap this is several times as fast as one LAPACK call for each tiny matrix."""
-    pivots, reduced = [], []
-    for height in range(len(rest), 0, -1):
-        place, size, row = jnp.int32(0), jnp.abs(rest[0, 0]), rest[0]
-        for i in range(1, height):
-            place = jnp.where(jnp.abs(rest[i, 0]) > size, i, place)
-            size = jnp.maximum(size, jnp.abs(rest[i, 0]))
-        for i in range(1, height):
-            row = jnp.where(place == i, rest[i], row)
-        pivots.append(size)
-        reduced.append(row[1:] / row[0])
-        swapped = jnp.arange(1, height, dtype=jnp.int32)[:, None] == place
-        rest = jnp.where(swapped, rest[:1], rest[1:])
-        rest = rest[:, 1:] - rest[:, :1] * reduced[-1][None]
-    solution: list[Array] = []
-    for row in reversed(reduced):
-        known = sum(row[j] * later for j, later in enumerate(solution))
-        solution.insert(0, row[len(solution) :] - known)
-    return jnp.stack(solution), jnp.stack(pivots)
 
 
 def solve_quickly(matrix: Array, b: Array) -> tuple[Array, Array]:

@@ -69,7 +69,7 @@ def iterate(
     A: LinearMap,
     b: Vector,
     state: Krylov,
-    uses_cgls: Array,
+    uses_cgls: Array | bool,
     tolerance: ArrayLike,
     until: ArrayLike,
     patience: ArrayLike,
@@ -80,7 +80,7 @@ def iterate(
         A = A.after(A.preconditioner, transposed(A.preconditioner, A.image))
     if state.raw_solution is not None:
         state = bicgstab(A.apply, b, state, tolerance, jnp.where(uses_cgls, 0, until), patience)
-    if A.transpose is not None:
+    if A.transpose is not None and uses_cgls is not False:
         limit = jnp.where(uses_cgls, until, 0)
         state = cgls(A.apply, A.transpose, b, state, tolerance, limit, patience, damping)
     return state

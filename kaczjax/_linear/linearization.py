@@ -17,6 +17,13 @@ from .vector import Operator, Vector, ratio
 OBSTACLES = frozenset({"while", "custom_jvp_call", "custom_vjp_call"})
 
 
+class Evaluation:
+    """A function's value `f` at `x`, for a method that needs no products."""
+
+    def __init__(self, function: Operator, x: Vector) -> None:
+        self.x, self.f = x, lax.optimization_barrier(function(x))
+
+
 class Linearization:
     """A function's value `f` at `x`, with its jvp and vjp there.
 
@@ -39,7 +46,8 @@ class Linearization:
             self.f = lax.optimization_barrier(self.f)
         except NO_DERIVATIVE as error:
             raise TypeError(
-                f"JAX cannot differentiate F, which every method needs: {error}"
+                f"JAX cannot differentiate F, which this solve needs: {error} "
+                'method="spectral" with atol needs no derivative.'
             ) from error
 
     def _transposed(self, vector: Vector) -> Vector:
@@ -58,13 +66,16 @@ class Linearization:
     def has_vjp(self) -> bool:
         return self._reverse or self._transposes
 
-    def vjp(self, u: Vector) -> Vector:
+    def require_vjp(self) -> None:
         if not self.has_vjp:
             raise TypeError(
                 "This solve needs the vjp of F, but F has no reverse-mode derivative (does it use "
                 'lax.while_loop?). method="auto" works from the jvp alone, on square systems '
                 "and on small ones."
             )
+
+    def vjp(self, u: Vector) -> Vector:
+        self.require_vjp()
         return self._product(u) if self._reverse else self._transposed(u)
 
     def jvp(self, v: Vector) -> Vector:

@@ -174,11 +174,11 @@ def band_probe(like: Vector, k: Array, period: int) -> Vector:
     """Random signs at the positions equal to k modulo `period`, and zeros elsewhere."""
 
     def entry(position: Array, noise: Array) -> Array:
-        # In this order, what XLA keeps from one probe to the next is only booleans and integers.
-        chosen = (position % period == k).astype(like.dtype)
+        chosen = (lax.rem(position - k, jnp.int32(period)) == 0).astype(like.dtype)
         return jnp.where(noise > 0, chosen, -chosen)
 
-    return like.positions().map(entry, like.noise(0))
+    # XLA would store whatever does not seem to depend on k.
+    return like.positions().map(entry, like.noise(lax.min(k, jnp.int32(0))))
 
 
 def squared_row_norms(jvp: Callable[[Vector], Vector], x: Vector, f: Vector, probes: int) -> Vector:

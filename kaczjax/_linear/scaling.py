@@ -45,9 +45,18 @@ def reciprocal_norms(norms: Vector) -> tuple[Vector, Array, Array]:
     return weights, typical, weights.sum() / typical / norms.size
 
 
-def _jittered(weights: Vector) -> Vector:
+def has_even_rows(A: LinearMap, wanted: Array) -> Array:
+    """Whether `sweep` would leave the rows alone. This compiles far faster."""
+    # With a constant seed, XLA would draw the weights early, and hold them all through the run.
+    norms, _ = A.row_norms(_jittered(A.domain.ones(), seed=wanted), wanted)
+    return (
+        norms.sum() * norms.map(lambda norm: ratio(1, norm)).sum() <= _UNEVEN_ROWS * norms.size**2
+    )
+
+
+def _jittered(weights: Vector, seed: ArrayLike = 1) -> Vector:
     """In a network, equal and opposite entries would cancel in a probe, and pass for a unit."""
-    return weights.map(lambda w, noise: w * (0.4 + 0.8 * jnp.abs(noise)), weights.noise(1))
+    return weights.map(lambda w, noise: w * (0.4 + 0.8 * jnp.abs(noise)), weights.noise(seed))
 
 
 def sweep(

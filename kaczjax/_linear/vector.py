@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -14,6 +14,9 @@ import numpy as np
 import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
+
+_FOLDS = 8
+_LEAST_FOLDED = 2**18  # entries; shorter leaves stay in the cache
 
 
 @jax.tree_util.register_dataclass
@@ -74,7 +77,23 @@ class Vector:
     @jax.jit
     def max_abs(self) -> Array:
         # XLA fuses this form into the reduction; it would store abs in memory first.
-        return self.map(lambda leaf: jnp.maximum(leaf, -leaf)).max()
+        return self.map(lambda leaf: jnp.maximum(leaf, -leaf)).folded(jnp.maximum).max()
+
+    def folded(self, combine: Callable[[Array, Array], Array]) -> Vector:
+        """Fewer entries with the same reduction, by combining stretches of each long leaf.
+
+        XLA's maximum is slow, and its sum stores a masked operand first. This pass does neither.
+        """
+        leaves: list[Array] = []
+        for leaf in self.leaves:
+            if leaf.size < _LEAST_FOLDED or jax.device_count() > 1:  # slices would move shards
+                leaves.append(leaf)
+                continue
+            *stretches, rest = jnp.split(
+                leaf.ravel(), leaf.size // _FOLDS * np.arange(1, _FOLDS + 1)
+            )
+            leaves += [lax.optimization_barrier(functools.reduce(combine, stretches)), rest]
+        return Vector(tuple(leaves))
 
     @jax.jit
     def any(self) -> Array:
@@ -140,13 +159,10 @@ class Vector:
 Operator = Callable[[Vector], Vector]
 
 
-def split(flat: Array, shapes: Iterable[tuple[int, ...]]) -> tuple[Array, ...]:
-    pieces, start = [], 0
-    for shape in shapes:
-        size = math.prod(shape)
-        pieces.append(flat[start : start + size].reshape(shape))
-        start += size
-    return tuple(pieces)
+def split(flat: Array, shapes: Sequence[tuple[int, ...]]) -> tuple[Array, ...]:
+    # Unlike slices, this transposes to one concatenation.
+    pieces = lax.split(flat, list(map(math.prod, shapes))) if len(shapes) > 1 else [flat]
+    return tuple(piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True))
 
 
 @jax.jit

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from .._engine.program import begin
 from .._inputs.layout import PyTree
-from .._options import read_plan
+from .._options import read_setup
 from .._transforms import bounded_jit, select
 from ..methods import ABNKAm
 from ..methods._contract import Turn
@@ -59,21 +58,21 @@ def abnkam(**options: Any) -> optax.GradientTransformationExtraArgs:
         if params is None or residual_fn is None:
             raise TypeError("ABNKAm's update needs params and the extra argument residual_fn.")
         params = jax.tree.map(jnp.asarray, params)
-        plan = read_plan(residual_fn, params, method, args=residual_args, atol=0.0)
-        step, finite = _step(plan, jax.tree.leaves(state.previous), state.steps)
+        setup = read_setup(residual_fn, params, method, args=residual_args, atol=0.0)
+        step, finite = _step(setup, jax.tree.leaves(state.previous), state.steps)
         previous = select(finite, params, state.previous)
-        step = optax.tree.cast_like(plan.problem.x.skeleton.fill(step), params)
+        step = optax.tree.cast_like(setup.problem.x.skeleton.fill(step), params)
         return step, ABNKAmState(previous, optax.safe_increment(state.steps))
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
 @bounded_jit
-def _step(plan: Any, previous: list[Array], count: Array) -> tuple[list[Array], Array]:
-    problem = plan.problem
+def _step(setup: Any, previous: list[Array], count: Array) -> tuple[list[Array], Array]:
+    problem = setup.problem
     point = problem.linearize(problem.x0())
     norm, p = point.f.norm(), point.x - problem.x.pack(previous)
-    turn = Turn(point, norm, norm, 0 * norm, p, p @ p, count, jnp.array(True), jnp.int32(0))
-    step = plan.method.rule(problem).propose(problem, begin(plan), turn).step
+    turn = Turn(point, norm, norm, p, p @ p, count)
+    step = setup.method.propose(problem, turn, None).step
     finite = jnp.isfinite(norm) & jnp.isfinite(step @ step)
     return problem.x.unpack(select(finite, step, -0.5 * p)), finite

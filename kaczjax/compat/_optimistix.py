@@ -8,9 +8,11 @@ from typing import Any
 import jax
 import optimistix as optx
 
-from .._engine.program import Plan, begin, gauge, step
-from .._engine.report import report
-from .._options import read_plan
+from .._engine.driver import resume
+from .._engine.report import solution_of
+from .._engine.setup import Setup
+from .._engine.traced import begin_resumable
+from .._options import read_setup
 from .._solution import Status
 from .._transforms import constant
 
@@ -28,35 +30,37 @@ class RootFinder(optx.AbstractRootFinder):
     method: Any
     settings: dict[str, Any]
 
-    def _plan(self, fn: Any, y: Any, args: Any, options: dict[str, Any]) -> Plan:
+    def _setup(self, fn: Any, y: Any, args: Any, options: dict[str, Any]) -> Setup:
         settings = dict(self.settings)
         if "lower" in options or "upper" in options:
             settings["bounds"] = (options.get("lower"), options.get("upper"))
         # diffrax passes init_state to reuse a factorisation, which we do not keep.
         if unknown := set(options) - {"lower", "upper", "init_state"}:
             raise ValueError(f"Unknown options {sorted(unknown)}. Known: lower, upper.")
-        plan = read_plan(
+        setup = read_setup(
             lambda y: fn(y, args)[0], y, self.method, atol=self.atol, rtol=self.rtol, **settings
         )
-        return plan
+        return setup
 
     def init(
         self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
     ) -> Any:
-        return begin(self._plan(fn, y, args, options)), jax.lax.stop_gradient(y)
+        return *begin_resumable(constant(self._setup(fn, y, args, options))), jax.lax.stop_gradient(
+            y
+        )
 
     def step(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
-        loop, y0 = state
-        plan = constant(self._plan(fn, y0, args, options))
-        loop = step(plan, constant(loop))
-        y = plan.problem.x.tree(loop.x)
-        return y, (loop, y0), fn(y, args)[1]
+        loop, memories, y0 = state
+        setup = constant(self._setup(fn, y0, args, options))
+        loop, memories = resume(setup, loop, memories, loop.steps + 1)
+        y = setup.problem.x.tree(loop.here.x)
+        return y, (loop, memories, y0), fn(y, args)[1]
 
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
         # y is from before the step, so only the state can be trusted.
-        loop, y0 = state
-        plan = self._plan(fn, y0, args, options)
-        done = ~gauge(constant(plan), loop).running
+        loop, _, y0 = state
+        setup = self._setup(fn, y0, args, options)
+        done = ~loop.can_go_on(setup.limits)
         # optimistix has no room for our statuses; the nearest of its own stands in.
         result = optx.RESULTS.successful
         for failed, code in (
@@ -70,9 +74,9 @@ class RootFinder(optx.AbstractRootFinder):
     def postprocess(
         self, fn: Any, y: Any, aux: Any, args: Any, options: Any, state: Any, tags: Any, result: Any
     ) -> Any:
-        loop, y0 = state
-        plan = self._plan(fn, y0, args, options)
+        loop, _, y0 = state
+        setup = self._setup(fn, y0, args, options)
         # The steps carry no tangent, so an adjoint that goes through them gets ours from here.
-        arrays = report(plan, constant(loop))
-        y = plan.problem.x.skeleton.fill(arrays.x)
-        return y, fn(y, args)[1], {"status": arrays.status, "passes": arrays.passes}
+        solution = solution_of(setup, constant(loop))
+        stats = {"status": solution.status, "passes": solution.passes}
+        return solution.x, fn(solution.x, args)[1], stats

@@ -6,13 +6,19 @@ from typing import Any
 from .._inputs.checks import unknown
 from ._auto import Auto
 from ._averaged import ABNK, ABNK2, ABNKAm, ABNKm
-from ._base import Method
+from ._contract import Method
+from ._levenberg_marquardt import LevenbergMarquardt
+from ._newton import Newton
 from ._projected import MRBNK, RBCNK
 from ._rows import MRNK, NGRK, NK, NRK, NURK, NGRKm
+from ._spectral import Spectral
 
 METHODS: dict[str, type[Method]] = {
     kind.name: kind
-    for kind in (Auto, ABNKAm, ABNKm, ABNK2, ABNK, MRBNK, RBCNK, NGRKm, NGRK, MRNK, NRK, NURK, NK)
+    for kind in (
+        *(Auto, Newton, LevenbergMarquardt, Spectral),
+        *(ABNKAm, ABNKm, ABNK2, ABNK, MRBNK, RBCNK, NGRKm, NGRK, MRNK, NRK, NURK, NK),
+    )
 }
 
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import jax.numpy as jnp
+
 from .._inputs.problem import Problem
-from ._base import static
-from ._contract import StepRule
-from ._kaczmarz import Averaged
-from ._steps import AdaptiveMomentum, Constant, Extrapolated
+from .._linear.vector import ratio
+from ._contract import Proposal, Turn, static
+from ._kaczmarz import Averaged, has_momentum
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,13 +53,24 @@ class ABNKAm(Averaged):
         if not self.fallback and self.beta_max != math.inf:
             raise ValueError("beta_max has no effect with fallback=False.")
 
-    def rule(self, problem: Problem) -> StepRule:
-        return AdaptiveMomentum(
-            **self.averaged_block(),
-            beta_max=self.beta_max,
-            delta_tol=self.delta_tol,
-            fallback=self.fallback,
-        )
+    def propose(self, problem: Problem, turn: Turn, memory: None) -> Proposal:
+        """Go to the point of the plane x + span(g, p) that is nearest the root, to first order."""
+        average = self.average(problem, turn)
+        g2, f2, p2 = average.g2, average.f2, turn.last_step_norm2
+        gp = average.g @ turn.last_step
+        delta = g2 * p2 - gp**2
+        alpha = p2 * f2 / delta
+        beta = gp * f2 / delta
+
+        guard = 45 * jnp.finfo(g2.dtype).eps if self.delta_tol is None else self.delta_tol
+        safe = has_momentum(turn) & (delta > guard * g2 * p2)
+        if self.fallback:
+            safe &= (beta > 0) & (beta < self.beta_max)
+        if problem.noise is not None:
+            # beta assumes that p is orthogonal to the error, which a shortened step is not.
+            safe &= problem.noise.level == 0
+        alpha, beta = jnp.where(safe, alpha, ratio(f2, g2)), jnp.where(safe, beta, 0)
+        return self.move(problem, turn, average, alpha, beta, fallback=~safe)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,8 +79,9 @@ class ABNK2(Averaged):
 
     name = "abnk2"
 
-    def rule(self, problem: Problem) -> StepRule:
-        return Extrapolated(**self.averaged_block())
+    def propose(self, problem: Problem, turn: Turn, memory: None) -> Proposal:
+        average = self.average(problem, turn)
+        return self.move(problem, turn, average, ratio(average.f2, average.g2), 0.0, False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,8 +93,15 @@ class ABNK(Averaged):
 
     alpha: float = 1.0
 
-    def rule(self, problem: Problem) -> StepRule:
-        return Constant(**self.averaged_block(), alpha=self.alpha)
+    def propose(self, problem: Problem, turn: Turn, memory: None) -> Proposal:
+        average = self.average(problem, turn)
+        assert average.d_over_g is not None
+        beta = jnp.where(has_momentum(turn), self.momentum, 0)
+        return self.move(problem, turn, average, self.alpha * average.d_over_g, beta, False)
+
+    @property
+    def momentum(self) -> float:
+        return 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,5 +112,6 @@ class ABNKm(ABNK):
 
     beta: float = 0.3
 
-    def rule(self, problem: Problem) -> StepRule:
-        return Constant(**self.averaged_block(), alpha=self.alpha, beta=self.beta)
+    @property
+    def momentum(self) -> float:
+        return self.beta

@@ -1,10 +1,19 @@
-"""The loop's state, and the contract between the loop and a method's steps."""
+"""The contract between the loop and a method.
+
+The loop evaluates F, counts, keeps the best point and stops. A method says which points it accepts,
+and where to go next.
+"""
 
 from __future__ import annotations
 
 import abc
-from typing import Any, NamedTuple
+import copy
+import dataclasses
+import enum
+import functools
+from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -12,15 +21,40 @@ from jax.typing import ArrayLike
 from .._inputs.problem import Problem
 from .._linear.linearization import Linearization
 from .._linear.vector import Vector
-from .._solution import History
+from .._solution import Status
+from ._ranges import check_options, typed_options
 
-RUNNING = -1  # in place of a Status
+# What a method can report, besides a failing `Status`.
+RUNNING = -1
+BRACKETED = -2  # x is a root, since F is continuous there and changes sign
+NO_STEP = max(Status) + 1  # the linear solver has failed; the next stage has a better one
 
-# What the next turn of the loop does.
-BEGIN = 0  # evaluate x, the first point of a stage
-TRY = 1  # evaluate x + step, and accept or shorten it
-RESUME = 2  # return to x, where the method paused in its linear solve
-OVER = 3  # nothing: the run has failed in a way that no later stage can mend
+_MOST_SHORTENINGS = 40
+_LONGEST_RETRY = 1e3  # times the extent
+
+
+class Turn(NamedTuple):
+    """What the loop tells a method about the point that it has just evaluated.
+
+    A merit is the norm of the residual weighted by `row_scale`.
+    """
+
+    point: Linearization
+    merit: Array
+    norm: Array  # of the unweighted residual
+    last_step: Vector  # x_k - x_{k-1}; meaningless if `last_step_norm2` is zero
+    last_step_norm2: Array
+    steps: Array
+    shortenings: Any = 0  # of the last step
+    last_merit: Any = None
+    gained: Any = None  # the point counts as progress; see `Patience`
+    mark: Any = None  # the merit of the last such point, also from a stage that ended in NO_STEP
+    target: Any = None  # the norm at which the run will stop
+    extent: Any = None  # a bound on max(|x|, 1)
+    is_first: Any = None  # the method starts here, and must not read its memory
+    is_new: Any = None  # False if the method paused here, or if no step from here is wanted
+    may_extrapolate: Any = None  # only in a first attempt; later stages and tests go cautiously
+    passes_left: Any = None  # for a linear solve, which should pause when they run out
 
 
 class StepRecord(NamedTuple):
@@ -32,70 +66,145 @@ class StepRecord(NamedTuple):
     fallback: ArrayLike
 
 
-class State(NamedTuple):
-    """A run in progress. A merit is the norm of the residual weighted by `row_scale`."""
-
-    x: Vector
-    step: Vector
-    best: Vector
-    step_norm2: Array
-    extent: Array  # a bound on max(|x|, 1) that costs no pass over x
-    norm: Array
-    merit: Array
-    best_merit: Array
-    best_norm: Array
-    start_norm: Array
-    mark: Array  # the merit when this stage last made progress
-    last_gain: Array  # the step at which it did
-    shortenings: Array  # of the step being tried
-    phase: Array
-    stage: Array
-    status: Array
-    steps: Array
-    passes: Array
-    next_confirmation: Array | None  # in passes; negative when one is due now
-    memory: Any  # the method's own
-    history: History | None
-
-
-class Turn(NamedTuple):
-    """What the loop tells a method about the point that it has just evaluated."""
-
-    point: Linearization
-    merit: Array
-    norm: Array  # of the unweighted residual
-    target: Array  # the norm at which the run will stop
-    last_step: Vector  # x_k - x_{k-1}; meaningless if `last_step_norm2` is zero
-    last_step_norm2: Array  # zero at the start and after a shortened step
-    steps: Array
-    wanted: Array  # False if the loop has no use for a step from here
-    passes_left: Array  # for a linear solve, which should pause when they run out
-
-
 class Proposal(NamedTuple):
     step: Vector
     record: StepRecord
     passes: ArrayLike  # spent beyond the loop's evaluation of F
-    memory: Any
+    memory: Any = None
     ready: ArrayLike = True  # False if the linear solve paused
-    status: ArrayLike = RUNNING  # or why no step can be made from here
+    status: ArrayLike = RUNNING  # or why no step is made from here
 
 
-class StepRule(abc.ABC):
-    """A way to propose steps, and the terms on which the loop accepts them."""
+class Patience(NamedTuple):
+    """A method has stalled if its merit does not fall by `gain` within `steps`."""
+
+    gain: ArrayLike
+    steps: ArrayLike
+    status: ArrayLike = int(Status.STALLED)
+
+
+class Origin(enum.IntEnum):
+    """Where a stage starts."""
+
+    X0 = 0
+    BEST = 1
+    NEAR_BEST = 2
+    # Stages with these are skipped if there is no such point.
+    ALMOST_ROOT = 3  # the best, if the residual has fallen by four decades
+    NO_STEP = 4  # where the stage before reported that
+
+
+class Stage(NamedTuple):
+    label: str
+    method: Stepper
+    origin: Origin = Origin.X0
+    wins_ties: bool = False  # against the best point of the stages before it
+
+
+def static(default: Any) -> Any:
+    """An option that changes the compiled code."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@functools.lru_cache
+def _options(kind: Any) -> tuple[list[str], list[str]]:
+    """The names of the traced options, and of the static ones."""
+    fields = dataclasses.fields(kind)
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    return [field.name for field in fields if field.name not in fixed], fixed
+
+
+class Method(abc.ABC):
+    """What users choose. Subclasses are frozen dataclasses of options, and become pytrees."""
+
+    name: ClassVar[str]
+
+    def __init_subclass__(cls) -> None:
+        kind: Any = cls
+
+        def flatten(method: Any) -> tuple[list, tuple]:
+            names, fixed = _options(kind)
+            values = vars(method)
+            return [values[name] for name in names], tuple(values[name] for name in fixed)
+
+        def unflatten(structure: tuple, leaves: list) -> Method:
+            names, fixed = _options(kind)
+            method = object.__new__(cls)  # JAX's placeholders would not pass the checks
+            vars(method).update(zip((*names, *fixed), (*leaves, *structure), strict=True))
+            return method
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+    def __post_init__(self) -> None:
+        check_options(self)
 
     @abc.abstractmethod
-    def propose(self, problem: Problem, state: State, turn: Turn) -> Proposal:
-        """The next step. `state` is as it was before this turn."""
+    def stages(self, problem: Problem) -> tuple[Stage, ...]:
+        """Each takes over when the one before has failed."""
+
+    def adapt(self, problem: Problem) -> Problem:
+        """The problem, with any setting of the method that also governs checks and derivatives."""
+        return problem
+
+    def bind(self, problem: Problem, args: tuple) -> Self:
+        """Check that the method suits the problem, and turn its options into arrays."""
+        return self._with(**typed_options(self, problem.x.dtype))
+
+    def passes_per_step(self) -> int:
+        """Those of a step without a linear solve, for the default `max_passes`."""
+        return 2
+
+    def _with(self, **changes: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+
+class Stepper(Method):
+    """A method with steps of its own. It must define `propose` and `patience_for`."""
+
+    needs_products: ClassVar[bool] = True  # with the Jacobian
+    is_guaranteed: ClassVar[bool] = False  # to end soon with its own verdict, from any start
+
+    def stages(self, problem: Problem) -> tuple[Stage, ...]:
+        return (Stage(self.name, self),)
+
+    @property
+    def has_memory(self) -> bool:
+        return type(self).blank_memory is not Stepper.blank_memory
 
     @abc.abstractmethod
+    def propose(self, problem: Problem, turn: Turn, memory: Any) -> Proposal:
+        """The next step. Its memory is kept even if the step is not wanted."""
+
+    @abc.abstractmethod
+    def patience_for(self, problem: Problem, memory: Any, last_gain: Array) -> Patience:
+        """`last_gain` is the step that last made progress, counted from the method's start."""
+
+    def suits(self, problem: Problem) -> bool:
+        """Whether `auto` can use this method."""
+        return problem.has_vjp()
+
+    def blank_memory(self, problem: Problem, zero: Vector) -> Any:
+        """Arrays in the shapes of what the method carries from step to step."""
+        return None
+
     def least_passes(self, problem: Problem) -> int:
-        """The passes that `propose` must be able to spend if the run is to go on."""
+        """Those that `propose` must be able to spend if the run is to go on."""
+        return 0
 
-    @abc.abstractmethod
-    def patience(self, problem: Problem, state: State) -> tuple[ArrayLike, ArrayLike]:
-        """A stage stalls if its merit does not fall by this fraction within this many steps."""
+    def is_newton(self, problem: Problem) -> bool:
+        """Whether a proposed step estimates the error of x."""
+        return False
 
-    def ceiling(self, problem: Problem, state: State) -> ArrayLike:
-        """The largest merit at which a trial point is accepted."""
-        return jnp.inf
+    def trial(self, x: Vector, step: Vector, memory: Any) -> Vector:
+        return x + step
+
+    def accepts(self, problem: Problem, merit: Array, is_first: Array, memory: Any) -> Array:
+        return jnp.isfinite(merit)
+
+    def shortening(self, norm2: Array, extent: Array, count: Array) -> tuple[Array, Array]:
+        """The factor for a step that was refused `count` times before, and whether to give up."""
+        # Halve, but first cut an absurd step to a length that halving can deal with.
+        factor = jnp.clip(_LONGEST_RETRY * extent * jax.lax.rsqrt(norm2), 1e-10, 0.5)
+        return factor, count >= _MOST_SHORTENINGS

@@ -2,54 +2,89 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import abc
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-from .._inputs.checks import as_count, as_scalar, check_count, check_number
-from .._inputs.problem import Problem
-from ._base import Method
-from ._selections import Selection, greedy, trace_users_rule, users
-from ._weights import read_weighting
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
 
-_RANGES: dict[str, tuple[str, Callable[[float], bool]]] = {
-    "theta": ("in (0, 1]", lambda v: 0 < v <= 1),
-    "alpha": ("positive and finite", lambda v: 0 < v < float("inf")),
-    "beta": ("in [0, 1)", lambda v: 0 <= v < 1),
-    "beta_max": ("at least 0", lambda v: v >= 0),
-    "delta_tol": ("in [0, 1]", lambda v: 0 <= v <= 1),
-    "inner_rtol": ("in [0, 1)", lambda v: 0 <= v < 1),
-}
+from .._inputs.problem import Problem
+from .._linear.vector import Vector
+from .._solution import Status
+from ._average import Average
+from ._contract import RUNNING, Patience, Proposal, Stepper, StepRecord, Turn
+from ._selections import greedy, trace_users_rule, users
+from ._weights import read_weighting
 
 
 @dataclass(frozen=True, kw_only=True)
-class Kaczmarz(Method):
-    """A row selection and a step rule."""
+class Kaczmarz(Stepper):
+    """A method that chooses rows, and steps by those alone."""
 
     patience: int | None = None
 
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            optional = self.__dataclass_fields__[name].default is None
-            if name in _RANGES and not (optional and value is None):
-                check_number(name, value, *_RANGES[name])
-        if self.patience is not None:
-            check_count("patience", self.patience, least=1)
+    @abc.abstractmethod
+    def rows(self, problem: Problem, turn: Turn) -> Vector:
+        """A mask like the residual."""
+
+    @property
+    @abc.abstractmethod
+    def rows_vary(self) -> bool:
+        """Whether the same point can get other rows later."""
 
     def default_patience(self, problem: Problem) -> int:
         # Single rows need many sweeps.
         return 5000 + 200 * problem.f.size
 
-    def bind(self, problem: Problem, args: tuple) -> Self:
+    def adapt(self, problem: Problem) -> Problem:
         if problem.preconditioner is not None:
             raise ValueError(f'{self.name} cannot use a preconditioner. Use method="auto".')
+        return problem
+
+    def bind(self, problem: Problem, args: tuple) -> Self:
         patience = self.default_patience(problem) if self.patience is None else self.patience
-        numbers = {
-            name: as_scalar(value, problem.x.dtype)
-            for name, value in vars(self).items()
-            if name in _RANGES and value is not None
-        }
-        return self._with(patience=as_count(patience), **numbers)
+        return Stepper.bind(self._with(patience=patience), problem, args)
+
+    def least_passes(self, problem: Problem) -> int:
+        return 1
+
+    def patience_for(self, problem: Problem, memory: Any, last_gain: Array) -> Patience:
+        # These methods are far from monotone, and a run that has come far earns more time.
+        assert self.patience is not None
+        return Patience(1e-3, jnp.maximum(self.patience, last_gain))
+
+    def move(
+        self, problem: Problem, turn: Turn, average: Average, alpha: Any, beta: Any, fallback: Any
+    ) -> Proposal:
+        """The step -alpha g + beta p."""
+        if problem.noise is not None:  # the share of the residual that is not noise
+            signal = jnp.maximum(1 - problem.noise.level / turn.norm, 0)
+            alpha, beta = signal * alpha, signal * beta
+        record = StepRecord(
+            alpha / average.unit / average.unit, beta, count(average.rows), fallback
+        )
+        status = self.status(average.g2 == 0, average.share2)
+        step = average.combined(alpha, beta, turn.last_step)
+        return Proposal(step, record, self.least_passes(problem), status=status)
+
+    def status(self, is_stuck: Array, share2: Array) -> ArrayLike:
+        """`share2` is |f_B|^2 / |f|^2. Only the block's gradient is known to vanish."""
+        if self.rows_vary:
+            return RUNNING
+        whole = share2 >= 1 - 64 * jnp.finfo(share2.dtype).eps
+        reason = jnp.where(whole, int(Status.STATIONARY), int(Status.STALLED))
+        return jnp.where(is_stuck, reason, RUNNING)
+
+
+def has_momentum(turn: Turn) -> Array:
+    """Not at the start, nor after a step that had to be shortened."""
+    return (turn.last_step_norm2 > 0) & (turn.shortenings == 0)
+
+
+def count(rows: Vector) -> Array:
+    return rows.map(lambda chosen: chosen.astype(jnp.int32)).sum()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,13 +93,17 @@ class Block(Kaczmarz):
 
     select: Any = None
 
-    def block(self, own: Selection) -> dict[str, Any]:
-        """The rule's arguments for the method's `own` selection, or else the user's."""
-        return {
-            "selection": own if self.select is None else users(self.select),
-            "selection_varies": self.select is not None,
-            "stall_steps": self.patience,
-        }
+    @abc.abstractmethod
+    def own_rows(self, problem: Problem, turn: Turn) -> Vector: ...
+
+    def rows(self, problem: Problem, turn: Turn) -> Vector:
+        if self.select is None:
+            return self.own_rows(problem, turn)
+        return users(self.select, problem, turn)
+
+    @property
+    def rows_vary(self) -> bool:
+        return self.select is not None
 
     def default_patience(self, problem: Problem) -> int:
         return 5000 + 10 * min(problem.f.size, 2000)
@@ -87,13 +126,12 @@ class Greedy(Block):
         if self.select is not None and self.theta is not None:
             raise ValueError("theta has no effect with select, which replaces the greedy rule.")
 
-    def greedy_block(self) -> dict[str, Any]:
+    def own_rows(self, problem: Problem, turn: Turn) -> Vector:
         assert self.theta is not None
-        return self.block(greedy(self.theta))
+        return greedy(turn, self.theta)
 
     def bind(self, problem: Problem, args: tuple) -> Self:
-        theta = as_scalar(0.5 if self.theta is None else self.theta, problem.x.dtype)
-        return super().bind(problem, args)._with(theta=theta)
+        return Block.bind(self._with(theta=0.5) if self.theta is None else self, problem, args)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,8 +146,11 @@ class Averaged(Greedy):
     def passes_per_step(self) -> int:
         return 2 + self.weights.probes
 
-    def averaged_block(self) -> dict[str, Any]:
-        return self.greedy_block() | {"weighting": self.weights}
+    def least_passes(self, problem: Problem) -> int:
+        return 1 + self.weights.probes
+
+    def average(self, problem: Problem, turn: Turn) -> Average:
+        return Average.of(problem, turn, self.rows(problem, turn), self.weights)
 
     def bind(self, problem: Problem, args: tuple) -> Self:
         weighting = read_weighting(

@@ -1,171 +1,139 @@
-"""Projection onto all rows at once: Newton, Gauss-Newton and Levenberg-Marquardt steps."""
+"""Newton's method."""
 
 from __future__ import annotations
 
-import abc
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._inputs.problem import Problem
-from .._linear.krylov import usual_patience
-from .._linear.vector import Vector, ratio, usable_unit
+from .._linear import steps
+from .._linear.vector import Vector
 from .._solution import Status
-from .._transforms import select
-from ._contract import BEGIN, RESUME, RUNNING, Proposal, State, StepRecord, StepRule, Turn
-from ._plan import Stage, lookup
+from ._all_rows import AllRows, Search, allowed_steps, forms_jacobian, status_of
+from ._contract import NO_STEP, Origin, Patience, Proposal, Stage, StepRecord, Turn
 
-_LOOSEST_FORCING = 0.1
-_LOOSEST_AFTER_UPHILL = 0.03
-_TRUNCATION = 0.7  # of the residual, left to later steps when the data are noisy
+_STALLED = int(Status.STALLED)
 _LONGEST_STRETCH = 1.9  # 2 would land on the singular point of a double root
 
 
-class Memory(NamedTuple):
-    lowest: Array  # the stage's best merit
-    forcing: Array  # the relative residual at which the linear solve stops
-    went_uphill: Array  # in this stage
-    damping: Array
-    stretch: Array  # of the last step
-    predicted2: Array  # the relative residual of the last linear solve, squared
-    slope: Array  # |J^T f| / (|J| |f|) at the last least-squares solve
-    useful_passes: Array  # this stage's, up to its last progress
-    idle_passes: Array  # since then
-    solver: Any
+class _Memory(NamedTuple):
+    search: Search
+    stretch: Array  # of the last step; zero if that shows no rate
 
 
-class Task(NamedTuple):
-    """One linear problem: minimise |f + J d|."""
+@dataclass(frozen=True, kw_only=True)
+class Newton(AllRows):
+    """Newton's method: solve J d = -f, in the least-squares sense if J is not square.
 
-    stage: Stage
-    is_new: Array  # False if it was begun in an earlier turn
-    is_first: Array  # of its stage
-    forcing: Array
-    damping: Array
-    extent: Array  # of x
+    Small Jacobians are factored, and others go to a Krylov solver. If that fails, or is slow on a
+    badly scaled system, the method goes on with rows and columns balanced. Steps that shrink
+    along a line, as near a multiple root, are stretched.
 
+    Args:
+        max_growth: A step is halved until the residual is at most this many times its lowest.
+        patience: The steps without a gain of 10 % after which the run has stalled. Long linear
+            solves use it up sooner. The default is low, so that a batch is not kept waiting.
+        balance: False keeps the units of equations and unknowns, wherever they affect a step.
+        dense_limit: As in `Auto`.
 
-class Answer(NamedTuple):
-    step: Vector
-    residual2: Array
-    slope: Array
-    passes: ArrayLike
-    ready: Array
-    solver: Any
+    >>> float(kaczjax.solve(lambda x: x**2 - 4, 1.0, "newton").x.round(6))
+    2.0
+    """
 
+    name = "newton"
 
-class LinearSolver(abc.ABC):
-    @abc.abstractmethod
-    def solve(self, problem: Problem, turn: Turn, task: Task, memory: Any) -> Answer: ...
+    max_growth: float = 1e3
+    patience: int = 10
+    balance: bool = True
 
-    @abc.abstractmethod
-    def least_passes(self, problem: Problem) -> int: ...
+    def stages(self, problem: Problem) -> tuple[Stage, ...]:
+        plain = Stage(self.name, self)
+        if not self._has_fallback(problem):
+            return (plain,)
+        return plain, Stage(self.name, _CarefulNewton(**vars(self)), Origin.NO_STEP)
 
-    def initial_memory(self, problem: Problem, zero: Vector) -> Any:
-        return None
-
-
-@dataclass(frozen=True)
-class AllRows(StepRule):
-    plan: tuple[Stage, ...]
-    solver: LinearSolver
-
-    def initial_memory(self, problem: Problem, zero: Vector) -> Memory:
-        one = jnp.ones((), zero.dtype)
-        solver = self.solver.initial_memory(problem, zero)
-        count = jnp.int32(0)
-        return Memory(one, one, jnp.array(False), one, one, one, one, count, count, solver)
-
-    def stage(self, state: State) -> Any:
-        return lookup(self.plan, state.stage, state.merit.dtype)
-
-    def least_passes(self, problem: Problem) -> int:
-        return self.solver.least_passes(problem)
-
-    def patience(self, problem: Problem, state: State) -> tuple[ArrayLike, ArrayLike]:
-        stage = self.stage(state)
-        # Steps whose linear solves are long use up the stage's patience sooner.
-        allowance = 10 * usual_patience(problem.x.size) + 50 * self.least_passes(problem)
-        wasteful = (state.memory.idle_passes - allowance) // 2 > state.memory.useful_passes
-        return stage.gain, jnp.where(wasteful & jnp.logical_not(stage.kaczmarz), 2, stage.patience)
-
-    def ceiling(self, problem: Problem, state: State) -> ArrayLike:
-        # A step that promised much must show some gain, or it may have leapt onto a plateau.
-        margin = jnp.where(state.memory.predicted2 < 1 - problem.eps**0.5, -1, 4) * problem.eps
-        return self.stage(state).growth * (1 + margin) * state.memory.lowest
-
-    def propose(self, problem: Problem, state: State, turn: Turn) -> Proposal:
-        stage, old = self.stage(state), state.memory
-        is_first, is_new = state.phase == BEGIN, turn.wanted & (state.phase != RESUME)
-        lowest = jnp.where(is_first, turn.merit, jnp.minimum(old.lowest, turn.merit))
-        achieved = jnp.where(is_first, 1, turn.merit / state.merit)
-        went_uphill = ~is_first & (old.went_uphill | (achieved > 1))
-        gained = turn.merit < (1 - stage.gain) * state.mark
-        useful = old.useful_passes + jnp.where(gained, old.idle_passes, 0)
-        updated = old._replace(
-            useful_passes=jnp.where(is_first, 0, useful),
-            idle_passes=jnp.where(gained, 0, old.idle_passes),
-            went_uphill=went_uphill,
-            lowest=lowest,
-            forcing=_forcing(problem, turn, achieved, lowest, went_uphill),
-            damping=jnp.where(is_first, stage.damping, _damping(old, achieved, state.shortenings)),
-            # Zero rules out a stretch: only two whole steps in a row show a rate.
-            stretch=jnp.where(is_first | (state.shortenings > 0), 0, old.stretch),
-            solver=None,
+    def solver(self, problem: Problem) -> steps.StepSolver:
+        if forms_jacobian(problem):
+            return steps.Elimination() if problem.is_square else steps.Svd(self.balance != 0)
+        return (
+            steps.IfEven(_krylov(problem), self.balance != 0)
+            if _may_balance(problem)
+            else _krylov(problem)
         )
-        memory = select(is_new, updated, old._replace(solver=None))
 
-        task = Task(stage, is_new, is_first, memory.forcing, memory.damping, state.extent)
-        answer = self.solver.solve(problem, turn, task, old.solver)
-        ready = turn.wanted & answer.ready
-        stretch = jnp.where(stage.stretches, _stretch(answer.step, state, memory.stretch), 1)
-        memory = memory._replace(
-            stretch=jnp.where(ready, stretch, memory.stretch),
-            predicted2=jnp.where(ready, answer.residual2, memory.predicted2),
-            slope=jnp.where(ready, answer.slope, memory.slope),
-            idle_passes=memory.idle_passes + answer.passes,
-            solver=answer.solver,
+    def is_newton(self, problem: Problem) -> bool:
+        return problem.is_square and problem.noise is None
+
+    def blank_memory(self, problem: Problem, zero: Vector) -> _Memory:
+        return _Memory(self.blank_search(problem, zero), jnp.zeros((), zero.dtype))
+
+    def propose(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:
+        answer, search = self.project(problem, turn, memory.search)
+        # Only two whole steps in a row show a rate.
+        has_rate = ~turn.is_first & (turn.shortenings == 0) & turn.may_extrapolate
+        last = jnp.where(has_rate, memory.stretch, 0)
+        stretch = _stretch(answer.step, turn, last)
+        return Proposal(
+            stretch * answer.step,
+            StepRecord(stretch, 0, problem.f.size, False),
+            answer.passes,
+            _Memory(search, jnp.where(answer.ready, stretch, last)),
+            answer.ready,
+            status_of(problem, answer, 1e-4, NO_STEP if self._has_fallback(problem) else _STALLED),
         )
-        least_promise = jnp.where(stage.damping > 0, problem.eps, 1e-4)
-        status = jnp.where(answer.residual2 < 1 - least_promise, RUNNING, int(Status.STALLED))
-        status = jnp.where(jnp.isnan(answer.residual2), int(Status.NONFINITE), status)
-        record = StepRecord(stretch, 0, problem.f.size, False)
-        return Proposal(stretch * answer.step, record, answer.passes, memory, ready, status)
+
+    def accepts(self, problem: Problem, merit: Array, is_first: Array, memory: _Memory) -> Array:
+        return jnp.isfinite(merit) & (is_first | (merit < self.max_growth * memory.search.lowest))
+
+    def patience_for(self, problem: Problem, memory: _Memory, last_gain: Array) -> Patience:
+        return Patience(0.1, allowed_steps(problem, memory.search, self.patience))
+
+    def _has_fallback(self, problem: Problem) -> bool:
+        if forms_jacobian(problem):
+            return problem.is_square
+        return _may_balance(problem) or _has_two_krylovs(problem)
 
 
-def _forcing(
-    problem: Problem, turn: Turn, achieved: Array, lowest: Array, went_uphill: Array
-) -> Array:
-    if problem.noise is not None:
-        aim = (problem.noise.level + turn.target) / 2
-        return jnp.maximum(_TRUNCATION, aim / turn.norm)
-    # Solve about as well as the last step paid off, after Eisenstat and Walker. Once a step has
-    # gone uphill, loose solves only wander: be stricter, and measure from the best point.
-    strict = (
-        jnp.minimum(_LOOSEST_AFTER_UPHILL, 0.9 * achieved**2) * lowest / usable_unit(turn.merit)
-    )
-    forcing = jnp.where(went_uphill, strict, jnp.minimum(_LOOSEST_FORCING, achieved / 2))
-    enough = jnp.minimum(turn.target / (2 * turn.norm), 0.1)
-    return jnp.maximum(jnp.maximum(forcing, enough), problem.eps**0.5)
+class _CarefulNewton(Newton):
+    """A stage of its own, so that most runs never compile it."""
+
+    def solver(self, problem: Problem) -> steps.StepSolver:
+        if forms_jacobian(problem):
+            return steps.BalancedElimination(self.balance != 0, problem.policy(least_squares=False))
+        solver = steps.BiCGStabThenCGLS() if _has_two_krylovs(problem) else _krylov(problem)
+        return steps.Balanced(solver, self.balance != 0) if _may_balance(problem) else solver
+
+    def is_newton(self, problem: Problem) -> bool:
+        return False
+
+    def _has_fallback(self, problem: Problem) -> bool:
+        return False
 
 
-def _damping(memory: Memory, achieved: Array, shortenings: Array) -> Array:
-    agreement = ratio(1 - achieved**2, 1 - memory.predicted2)
-    change = jnp.where(agreement > 0.75, 0.2, jnp.where(agreement > 0.25, 1, 2))
-    change = jnp.where(shortenings > 0, jnp.exp2(1 + shortenings.astype(achieved.dtype)), change)
-    return jnp.where(memory.damping > 0, jnp.clip(memory.damping * change, 1e-12, 1e12), 0)
+def _krylov(problem: Problem) -> steps.StepSolver:
+    return steps.BiCGStab() if problem.is_square and problem.noise is None else steps.CGLS()
 
 
-def _stretch(step: Vector, state: State, last_stretch: Array) -> Array:
+def _has_two_krylovs(problem: Problem) -> bool:
+    return problem.is_square and problem.noise is None and problem.has_vjp()
+
+
+def _may_balance(problem: Problem) -> bool:
+    # Weights would move a tall system's least-squares point, or undo the user's own scaling.
+    others = (problem.noise, problem.preconditioner, problem.row_weights)
+    return problem.f.size <= problem.x.size and all(other is None for other in others)
+
+
+def _stretch(step: Vector, turn: Turn, last_stretch: Array) -> Array:
     """Lengthen steps that shrink along a line, as Newton's do near a root of multiplicity k.
 
     There a step stretched by s leaves the next one 1 - s / k times as long.
     """
-    length, last_length = jnp.sqrt(step @ step), jnp.sqrt(state.step_norm2)
-    in_line = step @ state.step > 0.95 * length * last_length
+    length, last_length = jnp.sqrt(step @ step), jnp.sqrt(turn.last_step_norm2)
+    in_line = step @ turn.last_step > 0.95 * length * last_length
     multiplicity = last_stretch / (1 - last_stretch * length / last_length)
     steady = in_line & (multiplicity > 1.6) & (multiplicity < 7)
     return jnp.where(steady, jnp.minimum(0.95 * multiplicity, _LONGEST_STRETCH), 1)

@@ -7,26 +7,33 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import jax.numpy as jnp
+
 from .._inputs.problem import Problem
-from ._contract import StepRule
-from ._kaczmarz import Kaczmarz
-from ._selections import Selection, capped, cyclic, largest, sampled, uniform
-from ._steps import Extrapolated
+from .._linear.vector import Vector, ratio
+from ._average import Average
+from ._contract import Proposal, Turn
+from ._kaczmarz import Kaczmarz, has_momentum
+from ._selections import capped, cyclic, largest, sampled, uniform
+from ._weights import Weighting
 
 
 @dataclass(frozen=True, kw_only=True)
 class Row(Kaczmarz):
     alpha: float = 1.0
 
-    def row_step(self, selection: Selection, varies: bool = True, beta: float = 0.0) -> StepRule:
-        assert self.patience is not None
-        return Extrapolated(
-            selection=selection,
-            selection_varies=varies,
-            stall_steps=self.patience,
-            alpha=self.alpha,
-            beta=beta,
-        )
+    @property
+    def rows_vary(self) -> bool:
+        return True
+
+    @property
+    def momentum(self) -> float:
+        return 0.0
+
+    def propose(self, problem: Problem, turn: Turn, memory: None) -> Proposal:
+        row = Average.of(problem, turn, self.rows(problem, turn), Weighting())
+        beta = jnp.where(has_momentum(turn), self.momentum, 0)
+        return self.move(problem, turn, row, self.alpha * ratio(row.f2, row.g2), beta, False)
 
 
 class NK(Row):
@@ -34,8 +41,8 @@ class NK(Row):
 
     name = "nk"
 
-    def rule(self, problem: Problem) -> StepRule:
-        return self.row_step(cyclic)
+    def rows(self, problem: Problem, turn: Turn) -> Vector:
+        return cyclic(turn)
 
 
 class NURK(Row):
@@ -43,8 +50,8 @@ class NURK(Row):
 
     name = "nurk"
 
-    def rule(self, problem: Problem) -> StepRule:
-        return self.row_step(uniform)
+    def rows(self, problem: Problem, turn: Turn) -> Vector:
+        return uniform(problem, turn)
 
 
 class NRK(Row):
@@ -52,8 +59,8 @@ class NRK(Row):
 
     name = "nrk"
 
-    def rule(self, problem: Problem) -> StepRule:
-        return self.row_step(sampled())
+    def rows(self, problem: Problem, turn: Turn) -> Vector:
+        return sampled(problem, turn)
 
 
 class MRNK(Row):
@@ -61,8 +68,12 @@ class MRNK(Row):
 
     name = "mrnk"
 
-    def rule(self, problem: Problem) -> StepRule:
-        return self.row_step(largest, varies=False)
+    def rows(self, problem: Problem, turn: Turn) -> Vector:
+        return largest(turn)
+
+    @property
+    def rows_vary(self) -> bool:
+        return False
 
 
 class NGRK(Row):
@@ -70,8 +81,8 @@ class NGRK(Row):
 
     name = "ngrk"
 
-    def rule(self, problem: Problem) -> StepRule:
-        return self.row_step(sampled(among=capped))
+    def rows(self, problem: Problem, turn: Turn) -> Vector:
+        return sampled(problem, turn, among=capped(turn))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,5 +93,9 @@ class NGRKm(Row):
 
     beta: float = 0.01
 
-    def rule(self, problem: Problem) -> StepRule:
-        return self.row_step(sampled(among=capped), beta=self.beta)
+    def rows(self, problem: Problem, turn: Turn) -> Vector:
+        return sampled(problem, turn, among=capped(turn))
+
+    @property
+    def momentum(self) -> float:
+        return self.beta

@@ -16,28 +16,26 @@ from .._inputs.tracing import Traced, trace
 from .._linear.vector import Vector, usable_unit
 from ._contract import Turn
 
-Selection = Callable[[Problem, Turn], Vector]
 
-
-def greedy(theta: ArrayLike) -> Selection:
+def greedy(turn: Turn, theta: ArrayLike) -> Vector:
     """The rows with f_i^2 >= theta max f^2."""
-    return lambda problem, turn: _at_least(turn.point.f, jnp.sqrt(theta))
+    return _at_least(turn.point.f, jnp.sqrt(theta))
 
 
-def capped(problem: Problem, turn: Turn) -> Vector:
+def capped(turn: Turn) -> Vector:
     """The rows with f_i^2 >= (max f^2 + mean f^2) / 2."""
     f = turn.point.f
     mean_over_max = (turn.merit / usable_unit(f.max_abs())) ** 2 / f.size
     return _at_least(f, jnp.sqrt((1 + mean_over_max) / 2))
 
 
-def largest(problem: Problem, turn: Turn) -> Vector:
+def largest(turn: Turn) -> Vector:
     """The first row of largest |f_i|."""
     return _highest(abs(turn.point.f))
 
 
-def cyclic(problem: Problem, turn: Turn) -> Vector:
-    return _row(turn.point.f, turn.steps % problem.f.size)
+def cyclic(turn: Turn) -> Vector:
+    return _row(turn.point.f, turn.steps % turn.point.f.size)
 
 
 def uniform(problem: Problem, turn: Turn) -> Vector:
@@ -45,16 +43,12 @@ def uniform(problem: Problem, turn: Turn) -> Vector:
     return _row(turn.point.f, index)
 
 
-def sampled(among: Selection | None = None) -> Selection:
+def sampled(problem: Problem, turn: Turn, among: Vector | None = None) -> Vector:
     """One row, with probability proportional to f_i^2."""
-
-    def select(problem: Problem, turn: Turn) -> Vector:
-        f = turn.point.f if among is None else turn.point.f.masked(among(problem, turn))
-        # The Gumbel-max trick needs no cumulative sum across leaves or devices.
-        gumbel = optax.tree.random_like(problem.key_at(turn.steps), f, jax.random.gumbel)
-        return _highest(2.0 * abs(f).map(jnp.log) + gumbel)
-
-    return select
+    f = turn.point.f if among is None else turn.point.f.masked(among)
+    # The Gumbel-max trick needs no cumulative sum across leaves or devices.
+    gumbel = optax.tree.random_like(problem.key_at(turn.steps), f, jax.random.gumbel)
+    return _highest(2.0 * abs(f).map(jnp.log) + gumbel)
 
 
 def trace_users_rule(rule: Callable[..., Any], problem: Problem) -> Traced:
@@ -78,13 +72,10 @@ def trace_users_rule(rule: Callable[..., Any], problem: Problem) -> Traced:
     )
 
 
-def users(rule: Traced) -> Selection:
-    def select(problem: Problem, turn: Turn) -> Vector:
-        arrays = [*problem.f.unpack(turn.point.f), *problem.x.unpack(turn.point.x)]
-        chosen = rule(turn.steps, problem.key_at(turn.steps), *arrays)
-        return Vector(tuple(leaf != 0 for leaf in chosen))
-
-    return select
+def users(rule: Traced, problem: Problem, turn: Turn) -> Vector:
+    arrays = [*problem.f.unpack(turn.point.f), *problem.x.unpack(turn.point.x)]
+    chosen = rule(turn.steps, problem.key_at(turn.steps), *arrays)
+    return Vector(tuple(leaf != 0 for leaf in chosen))
 
 
 def _at_least(f: Vector, fraction: Array) -> Vector:

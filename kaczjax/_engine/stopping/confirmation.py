@@ -19,8 +19,8 @@ from ..._linear.scaling import SWEEP_PASSES
 from ..._linear.solve import THREE_DIGITS, prepare
 from ..._linear.vector import Vector, ratio, usable_unit
 from ..._transforms import select, when
-from . import rounding as _rounding
 from .root_test import holds_still, judge_rows, tiny_size
+from .rounding import CHORD_PASSES, has_underflowed
 
 _PATIENCE = 6  # corrections without a gain
 _MOST_POINTS = 400
@@ -108,7 +108,7 @@ def confirm(
 def _least_passes(problem: Problem) -> int:
     """Those that one point takes in any case."""
     products = problem.matrix_passes() if problem.is_small else TERM_PROBES + SWEEP_PASSES
-    return 1 + products + _rounding.CHORD_PASSES
+    return 1 + products + CHORD_PASSES
 
 
 def _visit(
@@ -134,7 +134,7 @@ def _visit(
     # explains are left out, or they would drown the smaller ones that still matter.
     errors = select(is_candidate, rows.rounding, f.zeros()) * 0.5
     rhs = select(is_candidate | (last.number == 0), f, f.masked(rows.unexplained))
-    left = budget - last.passes - passes - _rounding.CHORD_PASSES
+    left = budget - last.passes - passes - CHORD_PASSES
     correction, reach, solved, spent = _correct(problem, J, rhs, errors, last.number, left, wanted)
     passes += spent
     is_tested = wanted & solved & is_candidate
@@ -143,10 +143,8 @@ def _visit(
         return holds_still(problem, point, rows, select(needed, reach, x), spent)
 
     is_root = when(is_tested, test, jnp.array(False))
-    is_void, bisections = _rounding.has_underflowed(
-        problem, x, rows.rounding, is_root, left - spent
-    )
-    passes += jnp.where(is_tested, jnp.int32(_rounding.CHORD_PASSES), 0) + bisections
+    is_void, bisections = has_underflowed(problem, x, rows.rounding, is_root, left - spent)
+    passes += jnp.where(is_tested, jnp.int32(CHORD_PASSES), 0) + bisections
 
     size = f.masked(rows.unexplained).max_abs()
     gained = kept & (size < 0.9 * last.lowest)

@@ -13,8 +13,8 @@ from ..._linear.maps import LinearMap
 from ..._linear.solve import THREE_DIGITS, ULPS
 from ..._linear.vector import Vector, ratio
 from ..._transforms import select
-from . import rounding as _rounding
-from .targets import aim, root_tolerance
+from .rounding import chord, survey
+from .targets import root_tolerance
 
 _NEGLIGIBLE = 1e-40  # of the largest unknown; the tail of a decaying profile must end somewhere
 
@@ -30,9 +30,9 @@ class Rows(NamedTuple):
     is_near: Array  # |F| is so small that a method may be unable to reduce it
 
 
-def _accuracy(problem: Problem) -> float:
+def accuracy(problem: Problem) -> float:
     """The correction that an unknown may have left, over its size."""
-    return 100 * aim(problem)
+    return 100 * problem.smallness
 
 
 def _floor(x: Vector) -> Array:
@@ -43,7 +43,7 @@ def _floor(x: Vector) -> Array:
 
 def tiny_size(problem: Problem, x: Vector) -> Array:
     """The size below which an unknown may be no more than the error of the largest."""
-    return 10 * _accuracy(problem) * x.max_abs()
+    return 10 * accuracy(problem) * x.max_abs()
 
 
 def judge_rows(
@@ -64,18 +64,16 @@ def judge_rows(
     tiny = jnp.finfo(x.dtype).tiny
     visible = terms.map(lambda row: jnp.where(row > 0, jnp.maximum(problem.eps * row, tiny), 0))
     scale = jnp.maximum(jnp.maximum(terms.norm(), start_norm), 1)
-    is_near = norm <= _accuracy(problem) * scale
+    is_near = norm <= accuracy(problem) * scale
 
     def exceeds(allowance: Vector) -> Vector:
         return size.map(lambda row, allowed: ~(row <= allowed), allowance)
 
     # Hidden rounding is worth measuring at a likely root, or when corrections have stopped working.
-    is_likely = ~exceeds(aim(problem) * terms + ULPS * visible).any()
+    is_likely = ~exceeds(problem.smallness * terms + ULPS * visible).any()
     budget = jnp.where(is_likely | (futile.max_abs() > 0), budget, 0)
-    level = jnp.clip(size.map(ratio, terms).max(), problem.eps, aim(problem))
-    hidden, is_wild, spent = _rounding.survey(
-        problem, point, visible, level, futile, number, budget
-    )
+    level = jnp.clip(size.map(ratio, terms).max(), problem.eps, problem.smallness)
+    hidden, is_wild, spent = survey(problem, point, visible, level, futile, number, budget)
     # Without the barrier, XLA keeps all that these came from through the linear solve.
     rounding, cancels = lax.optimization_barrier(
         (visible.map(jnp.maximum, hidden), hidden.map(jnp.greater, 4.0 * visible))
@@ -91,7 +89,7 @@ def holds_still(
 ) -> Array:
     """Whether x is accurate enough, if it may be off by `reach`. This takes one chord."""
     x, size = point.x, abs(point.x)
-    tolerance = jnp.where(rows.is_explained, THREE_DIGITS, _accuracy(problem)).astype(x.dtype)
+    tolerance = jnp.where(rows.is_explained, THREE_DIGITS, accuracy(problem)).astype(x.dtype)
 
     def beyond(share: Array) -> Vector:
         def is_beyond(error: Array, own: Array) -> Array:
@@ -104,7 +102,8 @@ def holds_still(
     # It leads away from zero, where bounds and kinks tend to be.
     loose = reach.masked(beyond(tolerance / 4))
     length = select(rows.is_explained, loose / THREE_DIGITS, reach)
-    probe = _rounding.chord(problem, point, x.map(jnp.sign) * length * abs(x.noise(seed)))
+    step = x.map(jnp.sign) * length * abs(x.noise(seed))
+    probe = chord(problem, point, step)
 
     # Short of rounding, F must be straight along the correction, or it might just miss zero.
     is_straight = ~probe.bend.map(lambda bend, ulp: ~(bend <= ULPS * ulp), rows.rounding).any()
@@ -123,4 +122,7 @@ def holds_still(
         return ~(is_lost | ((bend <= slope / 4 + noise) & is_small))
 
     is_zero = ~point.f.map(objects, rows.rounding, rows.cancels, *probe).any()
+    if problem.constraint is not None:  # cut short, the probe shows nothing of F far beyond
+        moved = abs(problem.project(x + step) - x)
+        is_zero &= is_tiny | (2 * moved.max() >= step.max_abs())
     return is_settled | (rows.is_explained & is_zero)

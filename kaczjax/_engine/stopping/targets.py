@@ -1,4 +1,4 @@
-"""The residual norms at which a run stops. `_confirmation` has the rest of the default rule."""
+"""The residual norms at which a run stops. Its neighbours have the rest of the default rule."""
 
 from __future__ import annotations
 
@@ -10,14 +10,9 @@ from jax import Array
 from ..._inputs.problem import Problem
 
 
-def aim(problem: Problem) -> float:
-    """What the default rule calls small."""
-    return 1e-10 if problem.is_double else 1e-6
-
-
 def root_tolerance(problem: Problem, start_norm: Array) -> Array:
     if problem.tolerances is None:
-        return aim(problem) * jnp.minimum(1, start_norm)
+        return problem.smallness * jnp.minimum(1, start_norm)
     return problem.tolerances.atol + problem.tolerances.rtol * start_norm
 
 

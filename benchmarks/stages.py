@@ -1,0 +1,101 @@
+"""What each stage of auto is worth: the runs that fail when it alone is taken out."""
+
+import collections
+import dataclasses
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import machine, parser, residual_norm, table, tolerance
+from tqdm import tqdm
+
+import kaczjax
+from kaczjax import problems
+from kaczjax.methods._auto import STAGES, expand
+from kaczjax.methods._contract import static
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Without(kaczjax.Auto):
+    label: str = static("")
+
+    def stages(self, problem):
+        return expand(tuple(stage for stage in STAGES if stage.label != self.label), problem)
+
+
+def standard():
+    rng = np.random.default_rng(0)
+    for name, system in problems.STANDARD.items():
+        x0 = system.x0
+        starts = [x0, 0 * x0, *(k * x0 if x0.any() else x0 + k for k in (10, 100))]
+        starts += [x0 + k * (1 + abs(x0)) * rng.normal(size=x0.size) for k in (0.3, 1, 3) * 3]
+        for dense_limit in (100, 0):
+            yield f"{name} {dense_limit}", system.F, starts, {"dense_limit": dense_limit}
+
+
+def large():
+    rng = np.random.default_rng(1)
+    for name, build in (problems.PAPER | problems.SCALABLE).items():
+        system = build(1000)
+        starts = [system.x0 + k * rng.normal(size=system.x0.size) for k in (0, 1e-2, 0.1, 1)]
+        yield name, system.F, starts, {}
+
+
+def badly_scaled():
+    for seed in range(4):
+        for buses in (50, 300):
+            system = problems.power_flow(buses, seed)
+            yield f"power flow {buses} {seed}", system.F, [system.x0], {}
+        for terms in (2, 3):
+            system = problems.exponential_fit(terms, seed=seed)
+            starts = [system.x0, 3 * system.x0, system.x0 / 3]
+            yield f"fit {terms} {seed}", system.F, starts, {}
+
+
+def random_systems():
+    for m, n in ((3, 3), (8, 8), (30, 30), (120, 120), (12, 8), (8, 12)):
+        rng = np.random.default_rng(m * n)
+        A, B, C = rng.normal(size=(3, m, n)) / n**0.5
+
+        def terms(x, A=A, B=B, C=C):
+            return A @ x + jnp.sin(2 * B @ x) + (C @ x) ** 2 / 2
+
+        b, starts = terms(rng.normal(size=n)), list(rng.normal(size=(20, n)))
+        yield f"random {m} by {n}", lambda x, terms=terms, b=b: terms(x) - b, starts, {}
+
+
+def bracketed():
+    starts = list(np.linspace(-9, 31, 9))
+    yield "x exp(-2x)", lambda x: x * jnp.exp(-2 * x), starts, {"bounds": (-9, 31)}
+    starts = list(np.linspace(-1000, 1000, 9))
+    yield "plateaus", lambda x: jnp.minimum(jnp.exp(x), 3) - 2, starts, {"bounds": (-1000, 1000)}
+
+
+def main():
+    groups = (standard, large, badly_scaled, random_systems, bracketed)
+    if parser(__doc__).parse_args().quick:
+        groups = (bracketed,)
+    warnings.simplefilter("ignore", kaczjax.ConvergenceWarning)
+    labels = [stage.label for stage in STAGES]
+    runs, finished, lost = 0, collections.Counter(), collections.Counter()
+    for _, F, starts, options in tqdm([case for group in groups for case in group()]):
+        F = jax.jit(F)
+        for x0 in starts:
+            if not 0 < (start_norm := residual_norm(F, x0)) < np.inf:
+                continue
+            given = {"atol": tolerance(start_norm), "max_passes": 200_000, **options}
+            sol = kaczjax.solve(F, x0, **given)
+            runs += 1
+            if sol.success:
+                finished[sol.stage_name] += 1
+                for label in labels[: labels.index(sol.stage_name) + 1]:
+                    lost[label] += not kaczjax.solve(F, x0, Without(label=label), **given).success
+        jax.clear_caches()
+    rows = [[label, finished[label], lost[label]] for label in labels]
+    print(machine(), table(["Stage", "runs it solves", "runs lost without it"], rows), sep="\n\n")
+    print(f"\nauto solves {finished.total()} of {runs} runs.")
+
+
+if __name__ == "__main__":
+    main()
