@@ -1,11 +1,10 @@
-"""Batches of tiny systems, the first call, and a repeated small call, beside optimistix."""
+"""Batches of tiny systems and a repeated small call, beside optimistix; and a batch that waits."""
 
 import jax
 import jax.numpy as jnp
-import lineax as lx
 import numpy as np
 import optimistix as optx
-from common import best_times, compiled, geometric_mean, machine, parser, table, timed
+from common import best_times, compiled, geometric_mean, machine, parser, table
 
 import kaczjax
 
@@ -36,20 +35,24 @@ def batch(n, members):
     return best_times([lambda run=run: run(parameters) for run in runs])
 
 
-def first_call(name, n):
-    """Small enough that the time is all tracing and compiling."""
+def bratu(u, heat):
+    edge = jnp.pad(u, 1)
+    around = edge[2:, 1:-1] + edge[:-2, 1:-1] + edge[1:-1, 2:] + edge[1:-1, :-2]
+    return 4 * u - around - heat / (len(u) + 1) ** 2 * jnp.exp(u)
 
-    def once(size):
-        system = kaczjax.problems.SCALABLE[name](size)
-        x0 = jnp.asarray(system.x0)
-        solver = optx.LevenbergMarquardt(1e-8, 1e-8, linear_solver=lx.LSMR(1e-6, 1e-6))
-        ours = timed(lambda: kaczjax.solve(system.F, x0, atol=1e-6).x)
-        theirs = timed(
-            lambda: optx.least_squares(lambda x, _: system.F(x), solver, x0, throw=False)
-        )
-        return ours[0], theirs[0]
 
-    return np.min([once(n + 4 * k) for k in range(3)], axis=0)  # a new size compiles anew
+def rootless_member(method, heats_past_the_fold, **options):
+    """The times of eight Bratu problems with the last past the fold, over that of healthy ones."""
+
+    def solve(heat):
+        return kaczjax.solve(bratu, jnp.zeros((32, 32)), method, args=heat, **options).success
+
+    healthy = np.linspace(1, 6, 8)  # the fold is at 6.81
+    batches = [healthy, *(np.append(healthy[:-1], heat) for heat in heats_past_the_fold)]
+    run, _ = compiled(jax.vmap(solve), healthy)
+    assert [run(heats).sum() for heats in batches] == [8] + [7] * len(heats_past_the_fold)
+    first, *others = best_times([lambda heats=heats: run(heats) for heats in batches])
+    return [f"{1e3 * first:.1f}", *(f"{seconds / first:.1f}" for seconds in others)]
 
 
 def cubic(x, b):
@@ -69,12 +72,10 @@ def repeated_call():
 def main():
     quick = parser(__doc__).parse_args().quick
     members = 100 if quick else 10_000
-    names = ["trigexp"] if quick else ["trigexp", "broyden_tridiagonal", "logarithmic"]
     groups = {
         f"{members} systems under vmap": {
             f"{n} unknowns": batch(n, members) for n in ((2,) if quick else (2, 3, 5, 10))
         },
-        "First call": {name: first_call(name, 10_000) for name in names},
         "Repeated call": {"3 unknowns": repeated_call()},
     }
     print(machine())
@@ -86,6 +87,13 @@ def main():
         mean = geometric_mean(ours / theirs for ours, theirs in cases.values())
         print(f"\n{table([title, 'kaczjax, ms', 'optimistix, ms', 'ratio'], rows)}")
         print(f"\nGeometric mean ratio: {mean:.2f}")
+
+    heats = (7,) if quick else (7, 7.5, 8, 10, 20)
+    cases = {"newton, atol": ("newton", {"atol": 1e-8})}
+    if not quick:
+        cases |= {"newton": ("newton", {}), "auto, atol": ("auto", {"atol": 1e-8})}
+    rows = [[name, *rootless_member(m, heats, **options)] for name, (m, options) in cases.items()]
+    print(f"\n{table(['Bratu', 'healthy, ms', *(f'ratio at {heat}' for heat in heats)], rows)}")
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 from common import machine, parser, residual_norm, table, tolerance
 from tqdm import tqdm
 
@@ -53,6 +54,44 @@ def badly_scaled():
             yield f"fit {terms} {seed}", system.F, starts, {}
 
 
+def radial_network(buses, seed):
+    """Power flow along long chains of weak lines."""
+    rng = np.random.default_rng(seed)
+    lines = [(i, rng.integers(max(0, i - 8), i)) for i in range(1, buses)]
+    lines += [tuple(rng.choice(buses, 2, replace=False)) for _ in range(buses // 3)]
+    admittance = np.array([10 ** rng.uniform(0, 4) / (rng.uniform(0.05, 0.4) + 1j) for _ in lines])
+    near, far = np.array(lines).T
+
+    def power(x):
+        angle, size = x.reshape(2, -1)
+        voltage = jnp.append(1, size * jnp.exp(1j * angle))
+        flow = admittance * (voltage[near] - voltage[far])
+        return (voltage * (0 * voltage).at[near].add(flow).at[far].add(-flow).conj())[1:]
+
+    flat = np.repeat([0.0, 1.0], buses - 1)
+    demand = power(flat + np.repeat([3e-3, 1e-3], buses - 1) * rng.uniform(-1, 1, flat.size))
+    return lambda x: power(x) - demand, [flat]
+
+
+def radial():
+    for seed in range(8):
+        yield f"radial {seed}", *radial_network(300, seed), {}
+
+
+def noisy_fits():
+    """These have no root. A run counts as solved if it comes as low as SciPy's least_squares."""
+    t = np.linspace(0, 3, 40)
+    for seed in range(10):
+        data = 2 * np.exp(-t) + np.random.default_rng(seed).normal(size=t.size)
+
+        def F(p, data=data):
+            return p[0] * jnp.exp(-p[1] * t) - data
+
+        x0 = np.array([1.0, 3.0])
+        lowest = scipy.optimize.least_squares(F, x0, ftol=1e-15, xtol=1e-15, gtol=1e-15).fun
+        yield f"noisy fit {seed}", F, [x0], {"atol": (1 + 1e-13) * np.linalg.norm(lowest)}
+
+
 def random_systems():
     for m, n in ((3, 3), (8, 8), (30, 30), (120, 120), (12, 8), (8, 12)):
         rng = np.random.default_rng(m * n)
@@ -73,7 +112,7 @@ def bracketed():
 
 
 def main():
-    groups = (standard, large, badly_scaled, random_systems, bracketed)
+    groups = (standard, large, badly_scaled, radial, noisy_fits, random_systems, bracketed)
     if parser(__doc__).parse_args().quick:
         groups = (bracketed,)
     warnings.simplefilter("ignore", kaczjax.ConvergenceWarning)

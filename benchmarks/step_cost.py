@@ -23,7 +23,7 @@ def bare_loop(F, x0, steps, theta=0.5):
         x, p = carry
         f, pullback = jax.vjp(F, x)
         f = jax.lax.optimization_barrier(f)  # or XLA fuses F into each of its readers
-        block = jnp.where(f * f >= theta * jnp.max(f * f), f, 0)
+        block = jnp.where(jnp.abs(f) >= theta**0.5 * jnp.maximum(f, -f).max(), f, 0)
         g = jax.lax.optimization_barrier(pullback(block)[0])
         f2, g2, p2, gp = (jnp.sum(a * b) for a, b in ((block, block), (g, g), (p, p), (g, p)))
         delta = g2 * p2 - gp**2
@@ -50,7 +50,7 @@ def measure(name, n):
     np.testing.assert_allclose(floor(x0, 3), third, rtol=1e-6, atol=1e-9)
     # The difference from a run of one step leaves out allocation and the first evaluation.
     calls = [lambda f=f, k=k: f(x0, k) for f in (ours, floor) for k in (steps, 1)]
-    seconds = best_times(calls, repeats=5 if n <= 10**6 else 2).reshape(2, 2) @ [1, -1]
+    seconds = best_times(calls, repeats=9 if n <= 10**6 else 2).reshape(2, 2) @ [1, -1]
     vectors = [f.memory_analysis().temp_size_in_bytes / x0.nbytes for f in (ours, floor)]
     return seconds / (steps - 1), vectors, compile_seconds
 
