@@ -210,3 +210,9 @@ def test_f_whose_vjp_cannot_be_transposed(n):
     )
     assert_allclose(kaczjax.solve(lambda x: opaque(x) - 8, jnp.linspace(1, 3, n)).x, 2)
     assert_allclose(kaczjax.solve(lambda x: cube(x) - 8, jnp.linspace(1, 3, n)).x, 2)
+
+
+@pytest.mark.parametrize("start", [0.0, 1e-200])
+def test_a_start_that_is_a_constant_of_the_compiled_program(start):
+    sol = jax.jit(lambda: kaczjax.solve(lambda x: x - 2, jnp.full(4, start), atol=1e-9))()
+    assert_allclose(sol.x, 2)

@@ -131,9 +131,10 @@ def solve_shifted(functions, dtype):
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_steep_and_flat_roots_are_found(dtype):
-    sol, places = solve_shifted(AWKWARD if dtype is np.float64 else AWKWARD[:1], dtype)
+    sol, places = solve_shifted(AWKWARD, dtype)
     assert sol.success.all(), np.flatnonzero(~sol.success) % len(AWKWARD)
-    assert_allclose(sol.x, places, rtol=1e-7 if dtype is np.float64 else 1e-4)
+    # In float32 the ninth power is exactly zero within 6e-5 of its root.
+    assert_allclose(sol.x, places, rtol=0, atol=1e-8 if dtype is np.float64 else 1e-4)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

@@ -15,7 +15,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import kaczjax
-from kaczjax._transforms import CACHE_SIZE, BoundedJit
+from kaczjax._transforms import CACHE_SIZE, bounded_jit
 
 QUICK = {"method": "abnk2", "atol": 1e-12}  # these compile fastest
 
@@ -241,7 +241,7 @@ def test_old_compiled_code_is_freed():
         gc.collect()
         return len(jax.extend.backend.get_backend().live_executables())
 
-    same, x = BoundedJit(lambda tree: jax.tree.map(jnp.negative, tree)), jnp.ones(2)
+    same, x = bounded_jit(lambda tree: jax.tree.map(jnp.negative, tree)), jnp.ones(2)
     before = live()
     for number in range(CACHE_SIZE + 20):
         same({number: x})

@@ -214,3 +214,21 @@ def test_float64_start_in_32_bit_mode():
         with pytest.warns(kaczjax.ConvergenceWarning, match="jax_enable_x64"):
             sol = kaczjax.solve(lambda x: x**2 - 2, np.ones(2), atol=1e-12)
     assert_allclose(sol.x, 2**0.5, rtol=2e-7)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_any_cuts_of_x_and_of_the_residual_pair_up_in_order(seed):
+    """Small leaves are joined, large ones are not, and the two sides need not agree."""
+    rng = np.random.default_rng(seed)
+    sizes = rng.choice([0, 1, 3, 40, 2500], 8)
+    x_cuts, f_cuts = (np.cumsum(rng.permutation(sizes))[:-1] for _ in range(2))
+    root = rng.normal(size=sizes.sum())
+
+    def F(pieces):
+        return jnp.split(jnp.concatenate(pieces) - root, f_cuts)
+
+    # The second spectral step is -f, which reaches the root only if row i meets unknown i.
+    x0 = np.split(root + rng.normal(size=root.size), x_cuts)
+    sol = kaczjax.solve(F, x0, "spectral", atol=1e-12, max_steps=2)
+    assert [piece.shape for piece in sol.x] == [piece.shape for piece in x0]
+    assert_allclose(np.concatenate(sol.x), root, atol=1e-12)

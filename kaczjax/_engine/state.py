@@ -13,7 +13,7 @@ from .._inputs.problem import Problem
 from .._linear.vector import Vector
 from .._solution import History, Status
 from ..methods._contract import RUNNING
-from .setup import Limits
+from .setup import NEVER, Limits
 
 # What the next turn of the loop does.
 BEGIN = 0  # evaluate x, where a method starts
@@ -74,17 +74,14 @@ class State(NamedTuple):
     def has_failed(self) -> Any:
         return self.status >= int(Status.STALLED)
 
-    def can_go_on(self, limits: Limits) -> Any:
-        has_steps = (self.steps < limits.steps) | (self.phase == BEGIN) | self.wants_check
+    def can_go_on(self, limits: Limits, last_step: Any = NEVER) -> Any:
+        is_short = (self.steps < limits.steps) & (self.steps < last_step)
+        has_steps = is_short | (self.phase == BEGIN) | self.wants_check
         has_passes = self.passes + self.stage.turn_passes <= limits.passes
         return (self.status == RUNNING) & has_steps & has_passes
 
     def is_active(self, limits: Limits, pause: Limits) -> Any:
-        return (
-            self.can_go_on(limits)
-            & self.can_go_on(pause._replace(passes=limits.passes))
-            & (self.passes < pause.passes)
-        )
+        return self.can_go_on(limits, pause.steps) & (self.passes < pause.passes)
 
     @property
     def awaits_check(self) -> Any:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from .._transforms import NO_DERIVATIVE
 from .maps import LinearMap
@@ -23,8 +23,13 @@ class Evaluation:
     def __init__(self, function: Operator, x: Vector) -> None:
         self.x, self.f = x, lax.optimization_barrier(function(x))
 
+    @property
+    def peak(self) -> Array:
+        """The largest |f_i|."""
+        return self.f.sizes().folded(jnp.maximum).max()
 
-class Linearization:
+
+class Linearization(Evaluation):
     """A function's value `f` at `x`, with its jvp and vjp there.
 
     One evaluation serves any number of products. A `custom_vjp` has no jvp of its own, so its vjp

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -170,6 +171,7 @@ def transposed(operator: Operator, domain: Vector) -> Operator:
     return lambda u: jax.linear_transpose(operator, domain)(u)[0]
 
 
+@functools.partial(jax.jit, static_argnums=2)
 def band_probe(like: Vector, k: Array, period: int) -> Vector:
     """Random signs at the positions equal to k modulo `period`, and zeros elsewhere."""
 

@@ -47,16 +47,19 @@ def reciprocal_norms(norms: Vector) -> tuple[Vector, Array, Array]:
 
 def has_even_rows(A: LinearMap, wanted: Array) -> Array:
     """Whether `sweep` would leave the rows alone. This compiles far faster."""
-    # With a constant seed, XLA would draw the weights early, and hold them all through the run.
-    norms, _ = A.row_norms(_jittered(A.domain.ones(), seed=wanted), wanted)
+    norms, _ = A.row_norms(_jittered(A.domain.ones(), wanted), wanted)
     return (
         norms.sum() * norms.map(lambda norm: ratio(1, norm)).sum() <= _UNEVEN_ROWS * norms.size**2
     )
 
 
-def _jittered(weights: Vector, seed: ArrayLike = 1) -> Vector:
-    """In a network, equal and opposite entries would cancel in a probe, and pass for a unit."""
-    return weights.map(lambda w, noise: w * (0.4 + 0.8 * jnp.abs(noise)), weights.noise(seed))
+@jax.jit
+def _jittered(weights: Vector, wanted: ArrayLike) -> Vector:
+    """In a network, equal and opposite entries would cancel in a probe, and pass for a unit.
+
+    With a constant seed, XLA would draw the noise early, and hold it all through the run.
+    """
+    return weights.map(lambda w, noise: w * (0.4 + 0.8 * jnp.abs(noise)), weights.noise(wanted))
 
 
 def sweep(
@@ -73,7 +76,9 @@ def sweep(
     sweeps. Without them, or without a transpose, or unless `may_change`, the columns stay.
     """
     columns, is_first = weights.columns, number == 0
-    norms_of_rows, passes = A.row_norms(select(may_change, _jittered(columns), columns), wanted)
+    norms_of_rows, passes = A.row_norms(
+        select(may_change, _jittered(columns, wanted), columns), wanted
+    )
     rows, typical, unevenness = reciprocal_norms(norms_of_rows)
     even_rows = is_first & (unevenness <= _UNEVEN_ROWS)
     done = jnp.array(True)
@@ -84,7 +89,9 @@ def sweep(
             return select(number > 1, fitted * extra, fitted)
 
         bold_rows = overshoot(rows, weights.rows)
-        norms, more = A.T.row_norms(_jittered(bold_rows), jnp.logical_and(wanted, may_change))
+        norms, more = A.T.row_norms(
+            _jittered(bold_rows, wanted), jnp.logical_and(wanted, may_change)
+        )
         passes += more
         factors, typical_factor, column_unevenness = reciprocal_norms(norms * columns)
         # Where two units of x meet, the rows absorb the difference and only a few columns show it.

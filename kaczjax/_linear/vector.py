@@ -74,10 +74,13 @@ class Vector:
     def max(self) -> Array:
         return functools.reduce(jnp.maximum, (leaf.max() for leaf in self.leaves if leaf.size))
 
+    def sizes(self) -> Vector:
+        """`abs`, in a form that XLA fuses into a reduction. It would store `abs` first."""
+        return self.map(lambda leaf: jnp.maximum(leaf, -leaf))
+
     @jax.jit
     def max_abs(self) -> Array:
-        # XLA fuses this form into the reduction; it would store abs in memory first.
-        return self.map(lambda leaf: jnp.maximum(leaf, -leaf)).folded(jnp.maximum).max()
+        return self.sizes().max()
 
     def folded(self, combine: Callable[[Array, Array], Array]) -> Vector:
         """Fewer entries with the same reduction, by combining stretches of each long leaf.
@@ -100,10 +103,10 @@ class Vector:
         return functools.reduce(operator.or_, map(jnp.any, self.leaves))
 
     @jax.jit
-    def norm(self) -> Array:
+    def norm(self, max_abs: Array | None = None) -> Array:
         """The 2-norm, safe from overflow and underflow."""
-        unit = usable_unit(self.max_abs())
-        scaled = self / unit
+        unit = usable_unit(self.max_abs() if max_abs is None else max_abs)
+        scaled = (self / unit).sizes()  # or XLA would square constant factors one by one
         return unit * jnp.sqrt(scaled @ scaled)
 
     @jax.jit
@@ -132,15 +135,17 @@ class Vector:
             start += leaf.size
         return Vector(tuple(leaves))
 
-    @jax.jit
     def noise(self, seed: ArrayLike) -> Vector:
         """Reproducible entries, spread evenly over [-1, -1/2] and [1/2, 1].
 
         An integer hash of the position compiles far faster than `jax.random`.
         """
+        return self._noise(jnp.asarray(seed).astype(jnp.uint32))
 
+    @jax.jit
+    def _noise(self, seed: Array) -> Vector:
         def draw(position: Array) -> Array:
-            bits = position.astype(jnp.uint32) + jnp.asarray(seed).astype(jnp.uint32) * 0x3C6EF35F
+            bits = position.astype(jnp.uint32) + seed * 0x3C6EF35F
             for multiplier in (0x7FEB352D, 0x2C1B3C6D, 0x297A2D39):
                 bits = (bits ^ (bits >> 15) ^ 0x5BD1E995) * multiplier
             uniform = (bits >> 8).astype(self.dtype) / 2**24

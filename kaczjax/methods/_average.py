@@ -31,7 +31,7 @@ class Average(NamedTuple):
     @staticmethod
     def of(problem: Problem, turn: Turn, rows: Vector, weighting: Weighting) -> Average:
         # Waiting for the merit lets XLA reuse the memory that computing it took.
-        unit = usable_unit(jnp.where(jnp.isfinite(turn.merit), turn.point.f.max_abs(), 1))
+        unit = usable_unit(jnp.where(jnp.isfinite(turn.merit), turn.point.peak, 1))
         f_block = turn.point.f.masked(rows) / unit
         weighted, d_over_g = weighting.apply(problem, turn.point, rows, f_block, unit)
         g = lax.optimization_barrier(turn.point.vjp(weighted) / unit)

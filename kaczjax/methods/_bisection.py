@@ -95,7 +95,7 @@ class Bisection(Stepper):
 
 def _is_continuous(problem: Problem, gap: Array, wider_gaps: Array) -> Array:
     """At a root the gap shrinks with the bracket, or is lost in rounding. At a jump it stays."""
-    return (gap < wider_gaps[0] / 2) | (gap <= problem.smallness * jnp.minimum(1, wider_gaps[1]))
+    return (gap < 0.75 * wider_gaps[0]) | (gap <= problem.smallness * jnp.minimum(1, wider_gaps[1]))
 
 
 def _middle(ends: Array) -> tuple[Array, Array]:

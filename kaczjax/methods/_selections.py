@@ -19,14 +19,13 @@ from ._contract import Turn
 
 def greedy(turn: Turn, theta: ArrayLike) -> Vector:
     """The rows with f_i^2 >= theta max f^2."""
-    return _at_least(turn.point.f, jnp.sqrt(theta))
+    return _at_least(turn, jnp.sqrt(theta))
 
 
 def capped(turn: Turn) -> Vector:
     """The rows with f_i^2 >= (max f^2 + mean f^2) / 2."""
-    f = turn.point.f
-    mean_over_max = (turn.merit / usable_unit(f.max_abs())) ** 2 / f.size
-    return _at_least(f, jnp.sqrt((1 + mean_over_max) / 2))
+    mean_over_max = (turn.merit / usable_unit(turn.point.peak)) ** 2 / turn.point.f.size
+    return _at_least(turn, jnp.sqrt((1 + mean_over_max) / 2))
 
 
 def largest(turn: Turn) -> Vector:
@@ -78,9 +77,10 @@ def users(rule: Traced, problem: Problem, turn: Turn) -> Vector:
     return Vector(tuple(leaf != 0 for leaf in chosen))
 
 
-def _at_least(f: Vector, fraction: Array) -> Vector:
+def _at_least(turn: Turn, fraction: Array) -> Vector:
+    f = turn.point.f
     # XLA may compute f once more here, with other rounding. The largest row must stay in.
-    threshold = jnp.minimum(fraction, 1 - jnp.finfo(f.dtype).eps ** 0.5) * f.max_abs()
+    threshold = jnp.minimum(fraction, 1 - jnp.finfo(f.dtype).eps ** 0.5) * turn.point.peak
     return f.map(lambda rows: jnp.abs(rows) >= threshold)
 
 

@@ -51,7 +51,8 @@ assert_allclose(sol.history.error[0], 1.25**0.5)
 
 for method in (
     kaczjax.ABNKAm(theta=0.2, beta_max=1.0, delta_tol=1e-12, weights="uniform", row_norms=2),
-    kaczjax.ABNKAm(fallback=False, select=lambda residual, x, step, key: residual != 0),
+    kaczjax.ABNKAm(fallback=False),
+    kaczjax.ABNK2(select=lambda residual, x, step, key: residual != 0),
     kaczjax.ABNKm(alpha=0.9, beta=0.1, row_norms="exact"),
     kaczjax.MRBNK(inner_rtol=1e-6),
     kaczjax.NGRKm(alpha=0.9, beta=0.02, patience=500),
