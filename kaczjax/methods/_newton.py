@@ -46,7 +46,7 @@ class Newton(AllRows):
     name = "newton"
 
     max_growth: float = 1e3
-    patience: int = 10
+    patience: int = 8
     balance: bool = True
 
     def stages(self, problem: Problem) -> tuple[Stage, ...]:
