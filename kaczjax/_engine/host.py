@@ -52,7 +52,11 @@ class _Runner:
         pause = Limits(*(np.int32(min(n, LARGEST_COUNT)) for n in (last_step, passes + budget)))
         started = time.perf_counter()
         state, memory = _iterate(self.problem, method, state, memory, limits, pause)
-        spent, seconds = int(state.passes) - passes, time.perf_counter() - started
+        try:
+            spent, seconds = int(state.passes) - passes, time.perf_counter() - started
+        except KeyboardInterrupt:  # which ends the wait, but not the work
+            state.passes.block_until_ready()
+            raise
         affordable = spent * _SLICE_SECONDS / seconds
         if spent >= budget or seconds > _SLICE_SECONDS or affordable > pace[0]:
             pace[0] = max(1, int(min(affordable, _FASTEST_GROWTH * max(spent, pace[0] / 2))))
