@@ -37,6 +37,7 @@ def F(x, *args):
     deficient=st.booleans(),
 )
 @example(seed=0, decades=(10, -2, 2), consistent=True, deficient=True)  # abnkam drifts far
+@example(seed=0, decades=(3, 0, 0), consistent=False, deficient=True)  # and here with no root
 def test_success_means_a_small_residual(method, m, n, dtype, seed, decades, consistent, deficient):
     rng = np.random.default_rng(seed)
     scale, unit, distance = 10.0 ** np.array(decades)
@@ -56,12 +57,16 @@ def test_success_means_a_small_residual(method, m, n, dtype, seed, decades, cons
     start, end = (
         np.linalg.norm(residual(np, np.asarray(x, float), *exact)) / scale for x in (x0, sol.x)
     )
-    assert end <= start + 1e-4 * (1 + start)
+    no_worse = start + 1e-4 * (1 + start)
+    assert float(sol.residual_norm) / scale <= no_worse
+    size = np.abs(np.asarray(sol.x, float) / unit)
+    terms = np.linalg.norm(residual(np, size, np.abs(A), -np.abs(b), 3 * mix, 1, 1))
+    rounded = terms + np.linalg.norm(np.abs(A) @ (mix[1] * size))  # sine's argument rounds too
+    rounding = 16 * np.finfo(dtype).eps * rounded
+    # A failed run picks its best point by F as computed, which far out may be wrong by this much.
+    assert end <= no_worse + (0 if sol.success else rounding)
     if sol.success:
         # What stopping.md promises: small both absolutely and against the start, or else rounding.
-        size = np.abs(np.asarray(sol.x, float) / unit)
-        terms = np.linalg.norm(residual(np, size, np.abs(A), -np.abs(b), 3 * mix, 1, 1))
         small = (1e-4 if dtype is np.float32 else 1e-8) * min(1 / scale, start)
-        rounded = terms + np.linalg.norm(np.abs(A) @ (mix[1] * size))  # sine's argument rounds too
-        assert end <= max(small, 16 * np.finfo(dtype).eps * rounded)
+        assert end <= max(small, rounding)
         assert end <= 1e-2 * terms

@@ -1,6 +1,7 @@
 """The default rule: success means that every unknown is right, in any units."""
 
 import itertools
+from dataclasses import replace
 
 import families
 import jax
@@ -14,6 +15,8 @@ from numpy.testing import assert_allclose
 
 import kaczjax
 from kaczjax import Status
+from kaczjax._engine.stopping.confirmation import confirm
+from kaczjax._inputs.problem import read_problem
 
 DTYPES = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 ACCURACY = {np.float64: 1e-7, np.float32: 1e-3}
@@ -331,3 +334,19 @@ def test_a_saturating_curve_between_bounds_is_not_taken_for_rounding(n):
         place, x0 = rng.uniform(-5, 5), np.append(np.ones(n - 1), rng.uniform(lower, upper))
         sol = quiet_solve(F, x0, args=place, bounds=(lower, upper))
         assert not sol.success or sol.x[-1] == pytest.approx(place)
+
+
+@DTYPES
+@pytest.mark.parametrize("dense_limit", [0, 100])
+@pytest.mark.parametrize("conflict", [0.0, 1.0])
+def test_rounding_far_along_a_null_space_is_no_root(dtype, dense_limit, conflict):
+    def F(x):
+        gap = x[0] - x[1] + 0.5 * jnp.sin(x[0]) - 0.25
+        return jnp.stack([gap, conflict - gap])
+
+    # As if a run had drifted from the origin to where x has no digits left for the sine.
+    far = dtype(4 / np.finfo(dtype).eps) * np.ones(2, dtype)
+    problem = replace(read_problem(F, 0 * far, ()), dense_limit=dense_limit)
+    start_norm = jnp.linalg.norm(F(0 * far))
+    found = jax.jit(confirm)(problem, problem.x.pack([far]), start_norm, np.int32(5000), True)
+    assert not found.is_root

@@ -82,11 +82,8 @@ def _accept(state: State, _: Any) -> State:
 @bounded_jit
 def _confirm(problem: Problem, state: State, limits: Limits, has_memory: Any, needed: Any) -> State:
     problem, needed = lax.optimization_barrier((problem, needed))  # see `when`
-    # A run that has drifted far enough would find any residual explained by rounding.
-    x = select(state.has_failed | (state.here.norm > state.start_norm), state.best.x, state.here.x)
-    found = confirm(
-        problem, x, state.best.x, state.start_norm, limits.passes - state.passes, needed
-    )
+    # Only the best point: a run that drifts far enough finds any residual explained by rounding.
+    found = confirm(problem, state.best.x, state.start_norm, limits.passes - state.passes, needed)
     root = state.best._replace(x=found.x, norm=found.norm)
     passes = state.passes + found.passes
     # If rounding hides the answer, no stage can do better.

@@ -24,6 +24,7 @@ from .rounding import CHORD_PASSES, has_underflowed
 
 _PATIENCE = 6  # corrections without a gain
 _MOST_POINTS = 400
+_RETRACED = 20 * THREE_DIGITS  # of the way from x0
 
 
 class Outcome(NamedTuple):
@@ -51,13 +52,11 @@ class _Search(NamedTuple):
     may_restart: Array
 
 
-def confirm(
-    problem: Problem, x: Vector, best: Vector, start_norm: Array, budget: Array, due: Array
-) -> Outcome:
+def confirm(problem: Problem, x: Vector, start_norm: Array, budget: Array, due: Array) -> Outcome:
     """Look for a root at x or within a few corrections of it, in at most `budget` passes.
 
     Noise in unknowns that should be zero can pass for their units, and spoil every correction. So
-    a search that fails is repeated from `best` with zeros for its tiny unknowns.
+    a search that fails is repeated with zeros for its tiny unknowns.
     """
 
     def goes_on(last: _Search) -> Array:
@@ -69,7 +68,7 @@ def confirm(
         restarts = later.is_over & ~later.is_root & later.may_restart
         floor = jnp.where(restarts, tiny, 0)  # or XLA would store the new start all along
         anew = later._replace(
-            x=best.map(lambda entry: jnp.where((entry > floor) | (entry < -floor), entry, 0)),
+            x=x.map(lambda entry: jnp.where((entry > floor) | (entry < -floor), entry, 0)),
             tries_zero=no,
             lowest=first.lowest,
             idle=count,
@@ -80,8 +79,8 @@ def confirm(
         )
         return select(restarts, anew, later)
 
-    tiny = tiny_size(problem, best)
-    has_tiny = abs(best).map(lambda size: (size > 0) & (size <= tiny)).any()
+    tiny = tiny_size(problem, x)
+    has_tiny = abs(x).map(lambda size: (size > 0) & (size <= tiny)).any()
     one, count, no = jnp.ones((), x.dtype), jnp.int32(0), jnp.array(False)
     first = _Search(
         x=x,
@@ -107,7 +106,7 @@ def confirm(
 
 def _least_passes(problem: Problem) -> int:
     """Those that one point takes in any case."""
-    products = problem.matrix_passes() if problem.is_small else TERM_PROBES + SWEEP_PASSES
+    products = problem.matrix_passes() if problem.is_small else TERM_PROBES + SWEEP_PASSES + 1
     return 1 + products + CHORD_PASSES
 
 
@@ -134,8 +133,15 @@ def _visit(
     # explains are left out, or they would drown the smaller ones that still matter.
     errors = select(is_candidate, rows.rounding, f.zeros()) * 0.5
     rhs = select(is_candidate | (last.number == 0), f, f.masked(rows.unexplained))
+    # Far enough along a null space, rounding explains any residual. So unless the residual has
+    # fallen well below the start's, the correction must show that J can see the way from x0.
+    may_have_drifted = wanted & is_candidate & (norm > THREE_DIGITS * start_norm)
+    known = jnp.where(may_have_drifted, _RETRACED, 0).astype(x.dtype) * (x - problem.x0())
+    passes += int(not problem.is_small)
     left = budget - last.passes - passes - CHORD_PASSES
-    correction, reach, solved, spent = _correct(problem, J, rhs, errors, last.number, left, wanted)
+    correction, reach, solved, spent = _correct(
+        problem, J, rhs, errors, known, last.number, left, wanted
+    )
     passes += spent
     is_tested = wanted & solved & is_candidate
 
@@ -192,12 +198,16 @@ def _correct(
     J: LinearMap,
     f: Vector,
     errors: Vector,
+    known: Vector,
     seed: Array,
     budget: Array,
     wanted: Array,
 ) -> tuple[Vector, Vector, Array, Array]:
-    """The correction for f; the most that it could be, given `errors`; success; and the passes."""
-    x = J.domain
+    """The correction for f; the most that it could be, given `errors`; success; and the passes.
+
+    The step `known` is added to the task and taken from the answer. What J cannot see of it stays.
+    """
+    x, f = J.domain, f - J.apply(known)
     policy = problem.policy(least_squares=True)._replace(charges_checks=True)
     # Scaled columns would lead a wide system away from its nearest root.
     sizes = abs(x) if f.size >= x.size else None
@@ -210,9 +220,11 @@ def _correct(
             share = jnp.where(errors.max() > 0, share, 1)
         slack = min(4 / f.size**0.5, 0.25) * share
         found = system.solve(b, THREE_DIGITS, budget - passes, wanted, slack)
-        return found.solution, abs(found.solution), found.success, passes + found.passes
+        correction = found.solution - known
+        return correction, abs(correction), found.success, passes + found.passes
 
     correction, is_sound = system.estimate(-1.0 * f)
+    correction -= known
     return correction, abs(correction) + system.spread(errors), is_sound, passes
 
 
