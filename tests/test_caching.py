@@ -128,9 +128,12 @@ def test_new_values_do_not_recompile(n):
 
 @pytest.mark.parametrize("wrap", [lambda F: F, jax.jit, lambda F: jax.jit(jax.jit(F))])
 def test_closed_over_arrays_are_arguments(wrap):
-    data = np.random.default_rng(0).normal(size=100_000)
-    run = kaczjax.start(wrap(lambda x: x - data), np.zeros(100_000), "abnkam")
-    assert len(jax.jit(lambda run: run.finish()).lower(run).as_text()) < 200_000
+    def program_size(n):
+        data = np.random.default_rng(0).normal(size=n)
+        run = kaczjax.start(wrap(lambda x: x - data), np.zeros(n), "abnkam", atol=1e-8)
+        return len(jax.jit(lambda run: run.finish()).lower(run).as_text())
+
+    assert program_size(99_000) == program_size(10_000) < 100_000
 
 
 def test_the_size_of_a_named_batch_is_noticed():

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import optimistix as optx
 
 from .._engine.driver import resume
@@ -37,17 +36,15 @@ class RootFinder(optx.AbstractRootFinder):
         # diffrax passes init_state to reuse a factorisation, which we do not keep.
         if unknown := set(options) - {"lower", "upper", "init_state"}:
             raise ValueError(f"Unknown options {sorted(unknown)}. Known: lower, upper.")
-        setup = read_setup(
+        return read_setup(
             lambda y: fn(y, args)[0], y, self.method, atol=self.atol, rtol=self.rtol, **settings
         )
-        return setup
 
     def init(
         self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
     ) -> Any:
-        return *begin_resumable(constant(self._setup(fn, y, args, options))), jax.lax.stop_gradient(
-            y
-        )
+        loop, memories = begin_resumable(constant(self._setup(fn, y, args, options)))
+        return loop, memories, constant(y)
 
     def step(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
         loop, memories, y0 = state

@@ -65,7 +65,7 @@ class Newton(AllRows):
         )
 
     def is_newton(self, problem: Problem) -> bool:
-        return problem.is_square and problem.noise is None
+        return _solves_exactly(problem)
 
     def blank_memory(self, problem: Problem, zero: Vector) -> _Memory:
         return _Memory(self.blank_search(problem, zero), jnp.zeros((), zero.dtype))
@@ -106,19 +106,21 @@ class _CarefulNewton(Newton):
         solver = steps.BiCGStabThenCGLS() if _has_two_krylovs(problem) else _krylov(problem)
         return steps.Balanced(solver, self.balance != 0) if _may_balance(problem) else solver
 
-    def is_newton(self, problem: Problem) -> bool:
-        return False
-
     def _has_fallback(self, problem: Problem) -> bool:
         return False
 
 
+def _solves_exactly(problem: Problem) -> bool:
+    """Whether a step aims at J d = -f, and not at a least-squares or regularised solution."""
+    return problem.is_square and problem.noise is None
+
+
 def _krylov(problem: Problem) -> steps.StepSolver:
-    return steps.BiCGStab() if problem.is_square and problem.noise is None else steps.CGLS()
+    return steps.BiCGStab() if _solves_exactly(problem) else steps.CGLS()
 
 
 def _has_two_krylovs(problem: Problem) -> bool:
-    return problem.is_square and problem.noise is None and problem.has_vjp()
+    return _solves_exactly(problem) and problem.has_vjp()
 
 
 def _may_balance(problem: Problem) -> bool:

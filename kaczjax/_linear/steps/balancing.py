@@ -18,21 +18,23 @@ _SLOW_ITERATIONS = 12  # a solve this long has paid for a look at the row norms
 _LOOK_PASSES = NORM_PROBES + 1  # with the evaluation of F that resumes the solve
 
 
-class _Looked(NamedTuple):
-    has_looked: Array
-    inner: Any
-
-
 @dataclass(frozen=True)
-class IfEven(StepSolver):
-    """An iterative solver that gives up if it is slow and the rows' norms differ widely."""
-
+class _Wrapper(StepSolver):
     inner: StepSolver
     enabled: Any
 
     @property
     def needs_transpose(self) -> bool:
         return self.inner.needs_transpose
+
+
+class _Looked(NamedTuple):
+    has_looked: Array
+    inner: Any
+
+
+class IfEven(_Wrapper):
+    """An iterative solver that gives up if it is slow and the rows' norms differ widely."""
 
     def least_passes(self, matrix_passes: int) -> int:
         return _LOOK_PASSES + self.inner.least_passes(matrix_passes)
@@ -67,16 +69,8 @@ class _Fit(NamedTuple):
     inner: Any
 
 
-@dataclass(frozen=True)
-class Balanced(StepSolver):
+class Balanced(_Wrapper):
     """An iterative solver on the system with its rows and columns balanced."""
-
-    inner: StepSolver
-    enabled: Any
-
-    @property
-    def needs_transpose(self) -> bool:
-        return self.inner.needs_transpose
 
     def least_passes(self, matrix_passes: int) -> int:
         return SWEEP_PASSES + self.inner.least_passes(matrix_passes)
