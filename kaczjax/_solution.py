@@ -68,6 +68,8 @@ class Context(NamedTuple):
     stages: tuple[str, ...]
     constrained: bool
     single_precision: bool
+    linear_solvers: tuple[str, ...] = ()  # for each of the run's loops
+    could_be_sparse: bool = False
 
 
 @jax.tree_util.register_dataclass
@@ -99,6 +101,7 @@ class Solution:
     aux: Any
     history: History | None
     _context: Context = field(metadata={"static": True})
+    _loop: Array | None = None  # the one that finished
 
     @property
     def stage_name(self) -> Any:
@@ -171,6 +174,10 @@ class Solution:
             summary["status"] = Status(codes[0]).name
             if len(self._context.stages) > 1:
                 summary["stage"] = self.stage_name
+        loops = np.unique(np.asarray([] if self._loop is None else self._loop))
+        solvers = dict.fromkeys(self._context.linear_solvers[loop] for loop in loops)
+        if any(solvers):
+            summary["linear_solver"] = " + ".join(filter(None, solvers))
         return summary | {
             "residual_norm": _span(self.residual_norm, ".2e"),
             "steps": _span(self.steps, "d"),
@@ -193,6 +200,8 @@ class Solution:
             return f"{headline}: {facts}"
         if context.constrained:
             advice += " There may be no root within the bounds or the projection's set."
+        if context.could_be_sparse:
+            advice += ' The Jacobian is sparse: under jit, linear_solver="sparse" factors it.'
         if context.method != "auto":
             advice += ' Try method="auto", which solves many more systems.'
         if context.single_precision:

@@ -82,7 +82,8 @@ def solve(
             default, 1e-6 in float32.
         derivative_max_passes: The budget of that solve, apart from the probes that balance and
             check it. If it fails, the derivative is NaN.
-        **method_options: Such as `theta=0.1`. See the method's class.
+        **method_options: Such as `theta=0.1` or `linear_solver="sparse"`.
+            See the method's class.
 
     Returns:
         A `Solution`. A failure is a status, never an exception. Outside JAX's transformations it

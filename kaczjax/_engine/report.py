@@ -31,6 +31,7 @@ class _Report(NamedTuple):
     stage: Array
     aux: list[Array]
     history: History | None
+    loop: Array
 
 
 def solution_of(setup: Setup, state: State) -> Solution:
@@ -40,13 +41,15 @@ def solution_of(setup: Setup, state: State) -> Solution:
         setup.labels,
         constrained=problem.constraint is not None,
         single_precision=not problem.is_double,
+        linear_solvers=tuple(stage.method.linear_solver_name(problem) for stage in setup.stages),
+        could_be_sparse=problem.could_be_sparse,
     )
     trees = arrays._replace(
         x=problem.x.skeleton.fill(arrays.x),
         residual=problem.f.skeleton.fill(arrays.residual),
         aux=problem.equations.signature.aux.fill(arrays.aux),
     )
-    return Solution(*trees, context)
+    return Solution(*trees[:-1], _context=context, _loop=trees.loop)
 
 
 @bounded_jit
@@ -63,7 +66,8 @@ def _report(setup: Setup, state: State) -> _Report:
     success = status <= int(Status.NOISE_LEVEL_REACHED)
     counts = (state.steps, state.passes, state.stage.label)
     history = without_untaken_step(state.history, state.steps)
-    return _Report(problem.x.unpack(x), success, status, residual, norm, *counts, aux, history)
+    arrays, loop = problem.x.unpack(x), state.stage.number
+    return _Report(arrays, success, status, residual, norm, *counts, aux, history, loop)
 
 
 def verdict(setup: Setup, state: State, norm: Array) -> Array:

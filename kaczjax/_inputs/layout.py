@@ -31,7 +31,8 @@ def owned(value: Any) -> Any:
     """The value, safe from later edits: JAX would share the memory of a NumPy array."""
     if not isinstance(value, np.ndarray):
         return value
-    return jax.device_put(value.copy()) if value.ndim else value.copy()
+    with jax.ensure_compile_time_eval():  # or under jit a known array would become a tracer
+        return jax.device_put(value.copy()) if value.ndim else value.copy()
 
 
 def _is_number_list(node: object) -> bool:

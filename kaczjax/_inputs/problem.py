@@ -16,6 +16,7 @@ from .._linear.linearization import Linearization
 from .._linear.maps import NORM_PROBES, LinearMap, Matrix
 from .._linear.scaling import reciprocal_norms
 from .._linear.solve import Policy
+from .._linear.sparse.structure import Structure
 from .._linear.vector import Operator, Vector
 from .._transforms import bounded_jit, constant, is_traced
 from .checks import as_scalar, check_not_negative, check_number
@@ -47,6 +48,9 @@ class Problem:
     preconditioner: Traced | None = None
     known_root: Vector | None = None
     key: Array | None = None
+    structure: Structure | None = None
+    could_be_sparse: bool = field(default=False, metadata={"static": True})  # if asked to
+    is_dense: bool = field(default=False, metadata={"static": True})  # whatever its size
     dense_limit: int = field(default=dense.MOST_UNKNOWNS, metadata={"static": True})
     setup_passes: int = field(default=0, metadata={"static": True})
 
@@ -92,17 +96,20 @@ class Problem:
     @property
     def is_small(self) -> bool:
         """Whether to form the Jacobian rather than iterate."""
+        if self.is_dense or self.structure is not None:
+            return self.is_dense
         fits = dense.is_small(self.f.size, self.x.size, self.dense_limit)
-        return fits and self.preconditioner is None and not self._is_explicitly_sharded
+        return fits and self.preconditioner is None and not self.is_explicitly_sharded
 
     @property
-    def _is_explicitly_sharded(self) -> bool:
+    def is_explicitly_sharded(self) -> bool:
         types = self.equations.function.program.jaxpr.in_avals[-len(self.x.shapes) :]
         return any(axis for kind in types for axis in kind.sharding.spec)
 
     def policy(self, least_squares: bool) -> Policy:
         may_form_matrix = self.dense_limit > 0 and dense.may_fall_back(self.f.size, self.x.size)
-        return Policy(self.eps, least_squares, may_form_matrix and not self._is_explicitly_sharded)
+        may_form_matrix &= not self.is_explicitly_sharded
+        return Policy(self.eps, least_squares, may_form_matrix, self.structure)
 
     def formed(self, jacobian: LinearMap) -> LinearMap:
         """The map as a `Matrix`, if the problem is small."""

@@ -7,17 +7,18 @@ judged by its true residual in the balanced system, as a whole and row by row.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .._transforms import rarely, select
+from .._transforms import rarely, select, when
 from . import dense, krylov
 from .maps import LinearMap, Matrix, Scaling, product
 from .scaling import balance
+from .sparse.structure import Structure
 from .vector import Vector, ratio, usable_unit
 
 ULPS = 16  # a residual within this many roundings of its terms is explained by them
@@ -28,13 +29,14 @@ _REFINEMENT = 1e-2  # a later round solves at least this well, so that it measur
 _PROBES = 4  # enough for a mean over the rows
 _CHECK_PASSES = 1 + _PROBES
 
-_BICGSTAB, _CGLS, _DENSE = range(3)
+_SPARSE, _BICGSTAB, _CGLS, _DENSE = range(4)
 
 
 class Policy(NamedTuple):
     eps: float  # the precision of the map's products
     least_squares: bool  # the map may be singular, and b may lie outside its range
     may_form_matrix: bool  # if Krylov solves fail
+    structure: Structure | None = None  # of the map, if it is square and sparse
     charges_checks: bool = False  # to the budget, which otherwise is the solvers' alone
 
 
@@ -65,7 +67,8 @@ class System:
     @property
     def T(self) -> System:
         inverse = self.inverse and self.inverse._replace(matrix=self.inverse.matrix.T)
-        return replace(self, balanced=self.balanced.T, scaling=self.scaling.T, inverse=inverse)
+        policy = self.policy._replace(structure=self.policy.structure and self.policy.structure.T)
+        return System(self.balanced.T, self.scaling.T, policy, inverse)
 
     def estimate(self, b: Vector) -> tuple[Vector, Array]:
         """For a `Matrix`: the solution before any refinement, and whether the inverse is sound."""
@@ -214,7 +217,7 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
             accepted=accepted,
         )
 
-    solver = _BICGSTAB if A.is_square else _CGLS
+    solver = _SPARSE if system.policy.structure else _BICGSTAB if A.is_square else _CGLS
     count = jnp.int32(0)
     first = _Round(
         A.domain.filled(0),
@@ -248,7 +251,8 @@ def _propose(
     if system.policy.may_form_matrix:  # by then, forming the matrix would have been cheaper
         allowed = jnp.where(budget >= 2 * A.matrix_passes, budget - 2 * A.matrix_passes, budget)
         allowed = jnp.minimum(allowed, 4 * max(A.domain.size, A.image.size))
-    until = jnp.where(wanted & (last.solver < _DENSE), allowed // krylov.PASSES_PER_ITERATION, 0)
+    iterates = wanted & (last.solver > _SPARSE) & (last.solver < _DENSE)
+    until = jnp.where(iterates, allowed // krylov.PASSES_PER_ITERATION, 0)
     # There is no other stage to fall back on, so these solves are patient.
     patience = 4 * krylov.usual_patience(b.size)
     uses_cgls = last.solver == _CGLS
@@ -259,6 +263,9 @@ def _propose(
     if system.policy.least_squares:
         converged |= uses_cgls & state.done & ~krylov.is_stagnant(state, patience)
     passes = krylov.PASSES_PER_ITERATION * state.iterations
+    if system.policy.structure is not None:
+        found = (solution, converged, passes)
+        solution, converged, passes = _by_structure(system, last, budget, wanted, found)
     if not system.policy.may_form_matrix:
         return solution, converged, passes
 
@@ -273,3 +280,24 @@ def _propose(
     flat, is_sound = rarely(needed, factor, apply, b.ravel())
     factored = (A.domain.unravel(flat), is_sound, jnp.int32(A.matrix_passes))
     return select(needed, factored, (solution, converged, passes))
+
+
+def _by_structure(
+    system: System, last: _Round, budget: Array, wanted: Array, other: tuple[Vector, Array, Array]
+) -> tuple[Vector, Array, Array]:
+    """As `_propose`, if it is the turn of the sparse solver; and otherwise `other`."""
+    A, b, structure = system.balanced, last.task, system.policy.structure
+    assert structure is not None
+    passes = structure.passes + 1
+
+    def factor(_: Any, needed: Array) -> tuple[Vector, Array, Array]:
+        # Or XLA would read the entries before it knows whether they are needed.
+        gate = needed.astype(b.dtype)
+        solution = structure.solve(A.after(lambda v: gate * v, lambda v: gate * v), b, needed, 0.0)
+        residual = b - A.apply(solution)
+        # The huge solution of a singular system can have a small residual too.
+        is_sound = system.policy.eps * solution.max_abs() <= _REFINEMENT
+        converged = is_sound & (residual @ residual <= _REFINEMENT**2 * (b @ b))
+        return select(converged, solution, solution.zeros()), converged, jnp.int32(passes)
+
+    return when(wanted & (last.solver == _SPARSE) & (budget >= passes), factor, other)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import abc
 import functools
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from .._inputs.linear_solver import with_linear_solver
 from .._inputs.problem import Problem
 from .._linear import dense
 from .._linear.krylov import usual_patience
@@ -41,13 +42,19 @@ class Search(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class AllRows(Stepper):
+    linear_solver: str = static("auto")
     dense_limit: int = static(dense.MOST_UNKNOWNS)
+
+    may_factor: ClassVar[bool] = False  # a sparse Jacobian
 
     @abc.abstractmethod
     def solver(self, problem: Problem) -> StepSolver: ...
 
     def adapt(self, problem: Problem) -> Problem:
-        return replace(problem, dense_limit=self.dense_limit)
+        return with_linear_solver(problem, self.linear_solver, self.dense_limit, self.may_factor)
+
+    def linear_solver_name(self, problem: Problem) -> str:
+        return self.solver(problem).name
 
     def suits(self, problem: Problem) -> bool:
         return problem.has_vjp() or not self.solver(problem).needs_transpose

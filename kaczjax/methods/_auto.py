@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 
+from .._inputs.linear_solver import with_linear_solver
 from .._inputs.problem import Problem
 from .._linear import dense
 from .._transforms import CACHE_SIZE
@@ -50,6 +51,8 @@ class Auto(Method):
     """Newton's method; and if that fails, Levenberg-Marquardt, ABNKAm and restarts.
 
     Args:
+        linear_solver: "dense", "krylov" or "sparse"; or "auto", which looks at the Jacobian's size
+            and pattern. It serves the steps, the default stopping rule and derivatives.
         dense_limit: With at most this many unknowns the Jacobian is formed and factored. 0 keeps
             every solve matrix-free, derivatives included. A preconditioner or a noise level does
             that for the steps.
@@ -61,10 +64,11 @@ class Auto(Method):
 
     name = "auto"
 
+    linear_solver: str = static("auto")
     dense_limit: int = static(dense.MOST_UNKNOWNS)
 
     def adapt(self, problem: Problem) -> Problem:
-        return replace(problem, dense_limit=self.dense_limit)
+        return with_linear_solver(problem, self.linear_solver, self.dense_limit, may_factor=True)
 
     def stages(self, problem: Problem) -> tuple[Stage, ...]:
         return _stages_for(jax.tree.structure(problem))

@@ -124,8 +124,9 @@ class Method(abc.ABC):
 
         def flatten(method: Any) -> tuple[list, tuple]:
             names, fixed = _options(kind)
-            values = vars(method)
-            return [values[name] for name in names], tuple(values[name] for name in fixed)
+            # An option that is newer than a pickle takes the default in its class.
+            values = [getattr(method, name) for name in (*names, *fixed)]
+            return values[: len(names)], tuple(values[len(names) :])
 
         def unflatten(structure: tuple, leaves: list) -> Method:
             names, fixed = _options(kind)
@@ -192,6 +193,10 @@ class Stepper(Method):
     def least_passes(self, problem: Problem) -> int:
         """Those that `propose` must be able to spend if the run is to go on."""
         return 0
+
+    def linear_solver_name(self, problem: Problem) -> str:
+        """For the solution's display; empty if the steps need no solver."""
+        return ""
 
     def is_newton(self, problem: Problem) -> bool:
         """Whether a proposed step estimates the error of x."""

@@ -36,6 +36,7 @@ class LevenbergMarquardt(AllRows):
             is formed, and is not wide.
         patience: The steps without progress after which the run has stalled.
         min_gain: The share by which the residual must fall, to count as progress.
+        linear_solver: As in `Auto`, but never "sparse".
         dense_limit: As in `Auto`.
 
     >>> sol = kaczjax.solve(lambda x: (x - 8, x**2 - 64), 1.0, "levenberg-marquardt")

@@ -28,7 +28,8 @@ class _Memory(NamedTuple):
 class Newton(AllRows):
     """Newton's method: solve J d = -f, in the least-squares sense if J is not square.
 
-    Small Jacobians are factored, and others go to a Krylov solver. If that fails, or is slow on a
+    Small or sparse Jacobians are factored, and others go to a Krylov solver.
+    If that fails, or is slow on a
     badly scaled system, the method goes on with rows and columns balanced. Steps that shrink
     along a line, as near a multiple root, are stretched.
 
@@ -37,6 +38,7 @@ class Newton(AllRows):
         patience: The steps without a gain of 10 % after which the run has stalled. Long linear
             solves use it up sooner. The default is low, so that a batch is not kept waiting.
         balance: False keeps the units of equations and unknowns, wherever they affect a step.
+        linear_solver: As in `Auto`.
         dense_limit: As in `Auto`.
 
     >>> float(kaczjax.solve(lambda x: x**2 - 4, 1.0, "newton").x.round(6))
@@ -44,20 +46,28 @@ class Newton(AllRows):
     """
 
     name = "newton"
+    may_factor = True
 
     max_growth: float = 1e3
     patience: int = 8
     balance: bool = True
 
     def stages(self, problem: Problem) -> tuple[Stage, ...]:
-        plain = Stage(self.name, self)
-        if not self._has_fallback(problem):
-            return (plain,)
-        return plain, Stage(self.name, _CarefulNewton(**vars(self)), Origin.NO_STEP)
+        kinds: list[type[Newton]] = []
+        if problem.structure is not None and problem.structure.cost is not None:
+            kinds.append(_FactoringNewton)
+        if self._has_fallback(problem):
+            kinds.append(_CarefulNewton)
+        later = (Stage(self.name, kind(**vars(self)), Origin.NO_STEP) for kind in kinds)
+        return Stage(self.name, self), *later
 
     def solver(self, problem: Problem) -> steps.StepSolver:
         if forms_jacobian(problem):
             return steps.Elimination() if problem.is_square else steps.Svd(self.balance != 0)
+        if (structure := problem.structure) is not None:
+            if structure.cost is None:
+                return steps.Factored(structure)
+            return steps.WhileCheaper(steps.BiCGStab(), structure.cost)
         return (
             steps.IfEven(_krylov(problem), self.balance != 0)
             if _may_balance(problem)
@@ -94,7 +104,15 @@ class Newton(AllRows):
     def _has_fallback(self, problem: Problem) -> bool:
         if forms_jacobian(problem):
             return problem.is_square
-        return _may_balance(problem) or _has_two_krylovs(problem)
+        return problem.structure is not None or _may_balance(problem) or _has_two_krylovs(problem)
+
+
+class _FactoringNewton(Newton):
+    """For when Krylov solves have proved dearer than a sparse factorisation."""
+
+    def solver(self, problem: Problem) -> steps.StepSolver:
+        assert problem.structure is not None
+        return steps.Factored(problem.structure)
 
 
 class _CarefulNewton(Newton):

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs.checks import as_count, as_scalar, check_count, check_number
+from .._inputs.checks import as_count, as_scalar, check_count, check_number, unknown
+from .._inputs.linear_solver import LINEAR_SOLVERS
 
 _NUMBERS: dict[str, tuple[str, Callable[[float], bool]]] = {
     "theta": ("in (0, 1]", lambda v: 0 < v <= 1),
@@ -33,6 +34,8 @@ def check_options(method: Any) -> None:
             check_number(name, value, *_NUMBERS[name])
         elif name in _LEAST_COUNTS:
             check_count(name, value, _LEAST_COUNTS[name])
+        elif name == "linear_solver" and not (isinstance(value, str) and value in LINEAR_SOLVERS):
+            raise ValueError(unknown(name, str(value), LINEAR_SOLVERS))
 
 
 def typed_options(method: Any, dtype: np.dtype) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from .balancing import Balanced, IfEven
 from .direct import BalancedElimination, Elimination, Svd
 from .interface import Answer, StepSolver, Task
 from .iterative import CGLS, BiCGStab, BiCGStabThenCGLS
+from .structured import Factored, WhileCheaper
 
 __all__ = [
     "CGLS",
@@ -13,8 +14,10 @@ __all__ = [
     "BiCGStab",
     "BiCGStabThenCGLS",
     "Elimination",
+    "Factored",
     "IfEven",
     "StepSolver",
     "Svd",
     "Task",
+    "WhileCheaper",
 ]

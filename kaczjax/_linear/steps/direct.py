@@ -29,7 +29,9 @@ class _Factored(NamedTuple):
 
 
 class Direct(StepSolver):
-    is_direct = True
+    @property
+    def is_direct(self) -> bool:
+        return True
 
     @abc.abstractmethod
     def factor(self, task: Task, matrix: Array, b: Array, memory: Any) -> _Factored: ...

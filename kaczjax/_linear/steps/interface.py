@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -39,7 +39,14 @@ class Answer(NamedTuple):
 
 
 class StepSolver(abc.ABC):
-    is_direct: ClassVar[bool] = False
+    @property
+    def name(self) -> str:
+        return "dense" if self.is_direct else "Krylov"
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether it has no use for a forcing term."""
+        return False
 
     @property
     def needs_transpose(self) -> bool:

@@ -1,0 +1,71 @@
+"""Honour the choice of `linear_solver`, or make it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import jax
+
+from .._transforms import is_staging, is_traced
+from .probing import analysis_of
+from .problem import Problem
+
+LINEAR_SOLVERS = ("auto", "dense", "krylov", "sparse")
+_MOST_DENSE_ENTRIES = 2**27  # a gigabyte, of which a solve holds a few
+
+
+def with_linear_solver(
+    problem: Problem, choice: str, dense_limit: int, may_factor: bool
+) -> Problem:
+    """`may_factor` says whether the method has a use for a sparse Jacobian."""
+    problem = replace(problem, dense_limit=0 if choice == "krylov" else dense_limit)
+    if choice == "krylov" or (choice == "auto" and problem.is_small):
+        return problem
+    obstacle = _obstacle_to_entries(problem, is_sure=choice != "auto")
+    if choice == "dense":
+        if problem.f.size * problem.x.size > _MOST_DENSE_ENTRIES:
+            obstacle = f"a Jacobian of {problem.f.size} by {problem.x.size} would take gigabytes"
+        _refuse(choice, obstacle)
+        return replace(problem, is_dense=True)
+
+    if not problem.is_square:
+        obstacle = f"F has {problem.f.size} equations in {problem.x.size} unknowns"
+    if not may_factor:
+        obstacle = 'this method\'s steps are least-squares solves; use "newton" or "auto"'
+    if choice == "sparse":
+        _refuse(choice, obstacle)
+        structure, reason = analysis_of(problem)
+        if structure is None:
+            _refuse(choice, f"F has no pattern to use: {reason}")
+        assert structure is not None
+        return replace(problem, structure=replace(structure, cost=None))
+
+    structure, reason = (None, obstacle) if obstacle else analysis_of(problem)
+    if structure is None or reason:
+        return problem
+    # A call to the host would keep the user's program from being exported, or cached on disk.
+    if structure.core.needs_host and is_staging():
+        return replace(problem, could_be_sparse=True)
+    return replace(problem, structure=structure)
+
+
+def _refuse(choice: str, obstacle: str) -> None:
+    if obstacle:
+        raise ValueError(f'linear_solver="{choice}" cannot be used, because {obstacle}.')
+
+
+def _obstacle_to_entries(problem: Problem, is_sure: bool) -> str:
+    """What rules out any Jacobian that is formed. Unless `is_sure`, so does a doubt."""
+    if problem.dense_limit == 0:
+        return "dense_limit=0 forms no Jacobian"
+    if problem.preconditioner is not None:
+        return "a preconditioner is for Krylov solves"
+    if problem.noise is not None:
+        return "with noise_level, steps are regularised by stopping a Krylov solve early"
+    arrays = jax.tree.leaves((problem.start, problem.equations))
+    is_spread = problem.is_explicitly_sharded or any(
+        not is_sure and jax.device_count() > 1 if is_traced(array) else len(array.devices()) > 1
+        for array in arrays
+        if isinstance(array, jax.Array)
+    )
+    return "the system is sharded, and would have to be gathered" if is_spread else ""

@@ -1,0 +1,138 @@
+"""Look at F's Jacobian before a solve is compiled, so that only the right solver is.
+
+Under a transformation, traced values are made up. That is safe, since every solve is checked.
+"""
+
+from __future__ import annotations
+
+import functools
+import zlib
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._linear.linearization import Linearization
+from .._linear.sparse.structure import Analysis
+from .._transforms import constant, is_traced
+from .equations import Equations
+from .problem import Problem
+from .tracing import Traced
+
+_KEPT_PATTERNS = 16
+_MOST_COUNTERS = 8  # a longer array of integers is taken for indices
+_MOST_VALUES_A_ROW = 64  # a longer array of floats is taken for a matrix
+# On made-up values a loop may never end, and a callback may do harm.
+_NEED_TRUE_VALUES = frozenset({"while", "pure_callback", "ffi_call"})
+
+
+def analysis_of(problem: Problem) -> Analysis:
+    equations, start = constant((problem.equations, problem.start))
+    values, program = equations.function.parameters, equations.function.program
+    layouts = [value for value in values if _shapes_pattern(value, problem.x.size)]
+    if is_traced(layouts):
+        return Analysis(None, "its pattern depends on a traced matrix or index array")
+    is_made_up = is_traced((values, start))
+    if is_made_up and (program.primitives & _NEED_TRUE_VALUES or program.jaxpr.effects):
+        return Analysis(None, "it has a loop or a callback, and its arguments are traced")
+
+    slot = _slot((program, is_made_up, *map(_digest, layouts)))
+    if not slot:
+        slot.append(_analyse(equations, start))
+    return slot[0]
+
+
+@functools.lru_cache(maxsize=_KEPT_PATTERNS)
+def _slot(key: Hashable) -> list[Analysis]:
+    return []
+
+
+def _shapes_pattern(value: Any, unknowns: int) -> bool:
+    """Indices do, and so do the zeros of a matrix. Other values are varied, and so do not."""
+    dtype = jax.typeof(value).dtype
+    if jnp.issubdtype(dtype, jnp.integer):
+        return np.size(value) > _MOST_COUNTERS
+    return _is_number(dtype) and np.size(value) > _MOST_VALUES_A_ROW * unknowns
+
+
+def _is_number(dtype: Any) -> bool:
+    return not jnp.issubdtype(dtype, jax.dtypes.extended)
+
+
+def _digest(value: Any) -> int:
+    array = np.ascontiguousarray(value)
+    return zlib.crc32((array if array.dtype.kind in "iu" else np.packbits(array != 0)).data)
+
+
+def _analyse(equations: Equations, start: list[Array]) -> Analysis:
+    from .._linear.sparse import analysis, detection  # SciPy is slow to import
+
+    rng, signature = np.random.default_rng(0), equations.signature
+    size, program = signature.x.size, equations.function.program
+    # A pattern is local, so that of two points is taken. They lie on either side of the start.
+    pairs = [_two_starts(array, rng) for array in start]
+    pairs += [_two_values(value, size, rng) for value in equations.function.parameters]
+    with jax.ensure_compile_time_eval():
+        points = jax.device_put(list(zip(*pairs, strict=True)))
+
+    def product(point: tuple, flat: Array, transposed: bool) -> Array:
+        function = replace(equations, function=Traced(program, point[len(start) :]))
+        at = Linearization(function, signature.x.pack(point[: len(start)]), program.primitives)
+        image = (at.vjp if transposed else at.jvp)(at.x.unravel(flat)).ravel()
+        return jnp.where(jnp.isfinite(image), image, 0)
+
+    @functools.cache
+    def compiled(transposed: bool) -> Any:
+        """Unlike a jitted function, this runs even while JAX is tracing."""
+        flat = jax.ShapeDtypeStruct((size,), signature.x.dtype)
+        return jax.jit(product, static_argnums=2).lower(points[0], flat, transposed).compile()
+
+    def apply(transposed: bool, seed: np.ndarray) -> np.ndarray:
+        flat = seed.astype(signature.x.dtype)
+        first, second = (compiled(transposed)(point, flat) for point in points)
+        return np.asarray(first, float) + np.asarray(second, float) / np.pi  # so as not to cancel
+
+    transpose = functools.partial(apply, True) if equations.has_vjp() else None
+    products = detection.Products(functools.partial(apply, False), transpose, size, signature.eps)
+    try:
+        with np.errstate(all="ignore"):
+            pattern = detection.detect(products)
+    except NameError:  # JAX's word for an axis that is not bound
+        return Analysis(None, "it reads other members of a batch")
+    if pattern is None:
+        return Analysis(None, "its Jacobian is dense")
+    return analysis.analyse(pattern, may_border=transpose is not None)
+
+
+def _generic(like: Any, rng: np.random.Generator) -> np.ndarray:
+    """Values between 0 and 1, which is where most functions are defined."""
+    real, imaginary = (rng.uniform(0.3, 0.7, like.shape) for _ in range(2))
+    return np.asarray(real + 1j * imaginary if like.dtype.kind == "c" else real, like.dtype)
+
+
+def _two_starts(array: Array, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    if is_traced(array):
+        return _generic(array, rng), -_generic(array, rng)
+    x = np.asarray(array)
+    move = np.where(x == 0, 1, np.abs(x)) * _generic(x, rng) / 10
+    return np.asarray(x + move, x.dtype), np.asarray(x - move, x.dtype)
+
+
+def _two_values(value: Any, unknowns: int, rng: np.random.Generator) -> tuple[Any, Any]:
+    """A mask is also tried inverted, and zeros are also tried filled in."""
+    kind = jax.typeof(value)
+    if not _is_number(kind.dtype):
+        with jax.ensure_compile_time_eval():
+            return (jnp.zeros(kind.shape, kind.dtype),) * 2
+    if is_traced(value):
+        value = _generic(kind, rng)
+    if _shapes_pattern(value, unknowns) or jnp.issubdtype(kind.dtype, jnp.integer):
+        return value, value
+    known = np.asarray(value, kind.dtype)
+    return known, ~known if known.dtype == bool else np.where(
+        known == 0, _generic(kind, rng), known
+    )
