@@ -5,7 +5,9 @@ import math
 import os
 import platform
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,6 +15,13 @@ import numpy as np
 jax.config.update("jax_enable_x64", True)
 
 RESULTS = Path(__file__).parent / "results"
+
+
+class Entry(NamedTuple):
+    """A runner in the race, ready to start."""
+
+    run: Callable | None  # returns x; None if the runner has already failed
+    compile_seconds: float = 0.0
 
 
 def parser(doc):

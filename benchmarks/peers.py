@@ -3,10 +3,9 @@
 A runner takes (F, x0, tolerance, seconds) with F jitted, and returns an `Entry`.
 """
 
+import importlib.util
 import time
 import warnings
-from collections.abc import Callable
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,18 +13,13 @@ import lineax as lx
 import numpy as np
 import optimistix as optx
 import scipy.optimize
-from common import compiled, residual_norm, timed
+from common import Entry, compiled, residual_norm, timed
 from scipy.sparse.linalg import LinearOperator
 
 import kaczjax
 
 MOST_PASSES = 10_000
 INNER_TOLERANCES = (1e-2, 1e-6)  # optimistix gets the better of the two on each system
-
-
-class Entry(NamedTuple):
-    run: Callable | None  # returns x; None if the runner has already failed
-    compile_seconds: float = 0.0
 
 
 def auto(F, x0, tolerance, seconds):
@@ -147,13 +141,24 @@ def _gmres(inner):
     return lx.GMRES(rtol=inner, atol=0.0, norm=optx.two_norm, max_steps=50, stagnation_iters=5)
 
 
+def _bicgstab(inner):
+    return lx.BiCGStab(rtol=inner, atol=0.0, norm=optx.two_norm, max_steps=2000)
+
+
 PEERS = {
     "SciPy df-sane": _scipy_root("df-sane", {"ftol": 0, "fatol": 0, "maxfev": 10**7}),
     "SciPy krylov": _scipy_root("krylov", {"fatol": 1e-300}),
     "SciPy least_squares": scipy_least_squares,
     "optimistix Newton GMRES": _optimistix(lambda e: optx.Newton(0, 0, linear_solver=_gmres(e))),
+    "optimistix Newton BiCGStab": _optimistix(
+        lambda e: optx.Newton(0, 0, linear_solver=_bicgstab(e))
+    ),
     "optimistix Newton LSMR": _optimistix(lambda e: optx.Newton(0, 0, linear_solver=_lsmr(e))),
     "optimistix LM LSMR": _optimistix(
         lambda e: optx.LevenbergMarquardt(0, 0, linear_solver=_lsmr(e))
     ),
 }
+if importlib.util.find_spec("sundials4py"):  # which needs Python 3.12
+    import kinsol
+
+    PEERS |= {"KINSOL GMRES": kinsol.with_gmres, "KINSOL band": kinsol.with_band}

@@ -201,7 +201,7 @@ class Solution:
         if context.constrained:
             advice += " There may be no root within the bounds or the projection's set."
         if context.could_be_sparse:
-            advice += ' The Jacobian is sparse: under jit, linear_solver="sparse" factors it.'
+            advice += ' The Jacobian is sparse, and linear_solver="sparse" would factor it.'
         if context.method != "auto":
             advice += ' Try method="auto", which solves many more systems.'
         if context.single_precision:

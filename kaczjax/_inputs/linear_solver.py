@@ -41,10 +41,10 @@ def with_linear_solver(
         return replace(problem, structure=replace(structure, cost=None))
 
     structure, reason = (None, obstacle) if obstacle else analysis_of(problem)
-    if structure is None or reason:
+    if structure is None:
         return problem
     # A call to the host would keep the user's program from being exported, or cached on disk.
-    if structure.core.needs_host and is_staging():
+    if reason or (structure.core.needs_host and is_staging()):
         return replace(problem, could_be_sparse=True)
     return replace(problem, structure=structure)
 

@@ -52,8 +52,10 @@ def _slot(key: Hashable) -> list[Analysis]:
 
 
 def _shapes_pattern(value: Any, unknowns: int) -> bool:
-    """Indices do, and so do the zeros of a matrix. Other values are varied, and so do not."""
+    """Indices, known masks and the zeros of a matrix do. Other values are varied, and so do not."""
     dtype = jax.typeof(value).dtype
+    if dtype == bool:
+        return not is_traced(value)
     if jnp.issubdtype(dtype, jnp.integer):
         return np.size(value) > _MOST_COUNTERS
     return _is_number(dtype) and np.size(value) > _MOST_VALUES_A_ROW * unknowns
@@ -123,16 +125,14 @@ def _two_starts(array: Array, rng: np.random.Generator) -> tuple[np.ndarray, np.
 
 
 def _two_values(value: Any, unknowns: int, rng: np.random.Generator) -> tuple[Any, Any]:
-    """A mask is also tried inverted, and zeros are also tried filled in."""
+    """Zeros are also tried filled in, and a traced mask is tried both ways."""
     kind = jax.typeof(value)
     if not _is_number(kind.dtype):
         with jax.ensure_compile_time_eval():
             return (jnp.zeros(kind.shape, kind.dtype),) * 2
-    if is_traced(value):
-        value = _generic(kind, rng)
-    if _shapes_pattern(value, unknowns) or jnp.issubdtype(kind.dtype, jnp.integer):
+    if _shapes_pattern(value, unknowns):
         return value, value
-    known = np.asarray(value, kind.dtype)
-    return known, ~known if known.dtype == bool else np.where(
-        known == 0, _generic(kind, rng), known
-    )
+    if kind.dtype == bool:
+        return np.ones(kind.shape, bool), np.zeros(kind.shape, bool)
+    known = _generic(kind, rng) if is_traced(value) else np.asarray(value, kind.dtype)
+    return known, np.where(known == 0, _generic(kind, rng), known)

@@ -29,7 +29,8 @@ _REFINEMENT = 1e-2  # a later round solves at least this well, so that it measur
 _PROBES = 4  # enough for a mean over the rows
 _CHECK_PASSES = 1 + _PROBES
 
-_SPARSE, _BICGSTAB, _CGLS, _DENSE = range(4)
+# In the order of their turns. The first is BiCGStab, while it is cheaper than the second.
+_BRIEF, _SPARSE, _BICGSTAB, _CGLS, _DENSE = range(5)
 
 
 class Policy(NamedTuple):
@@ -180,7 +181,7 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
         # slack, it stops before that. But single precision cannot tell a null space from a
         # direction that it resolves badly, so there only a solver that converges will do.
         is_suspect = (slack > 0) & may_be_singular
-        has_drifted = is_suspect & ~converged & ~last.is_retry & (last.solver == _BICGSTAB)
+        has_drifted = is_suspect & ~converged & ~last.is_retry & (last.solver <= _BICGSTAB)
         may_leave_slack = jnp.where(last.is_retry, is_double, ~converged & ~has_drifted)
         accepted |= may_leave_slack & (norm < slack * b_norm)
 
@@ -217,7 +218,9 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
             accepted=accepted,
         )
 
-    solver = _SPARSE if system.policy.structure else _BICGSTAB if A.is_square else _CGLS
+    solver = _BICGSTAB if A.is_square else _CGLS
+    if system.policy.structure is not None:
+        solver = _SPARSE if system.policy.structure.cost is None else _BRIEF
     count = jnp.int32(0)
     first = _Round(
         A.domain.filled(0),
@@ -251,7 +254,11 @@ def _propose(
     if system.policy.may_form_matrix:  # by then, forming the matrix would have been cheaper
         allowed = jnp.where(budget >= 2 * A.matrix_passes, budget - 2 * A.matrix_passes, budget)
         allowed = jnp.minimum(allowed, 4 * max(A.domain.size, A.image.size))
-    iterates = wanted & (last.solver > _SPARSE) & (last.solver < _DENSE)
+    structure = system.policy.structure
+    if structure is not None and structure.cost is not None:
+        brief = jnp.minimum(allowed, krylov.PASSES_PER_ITERATION * structure.cost - last.spent)
+        allowed = jnp.where(last.solver == _BRIEF, brief, allowed)
+    iterates = wanted & (last.solver != _SPARSE) & (last.solver < _DENSE)
     until = jnp.where(iterates, allowed // krylov.PASSES_PER_ITERATION, 0)
     # There is no other stage to fall back on, so these solves are patient.
     patience = 4 * krylov.usual_patience(b.size)
@@ -263,7 +270,7 @@ def _propose(
     if system.policy.least_squares:
         converged |= uses_cgls & state.done & ~krylov.is_stagnant(state, patience)
     passes = krylov.PASSES_PER_ITERATION * state.iterations
-    if system.policy.structure is not None:
+    if structure is not None:
         found = (solution, converged, passes)
         solution, converged, passes = _by_structure(system, last, budget, wanted, found)
     if not system.policy.may_form_matrix:

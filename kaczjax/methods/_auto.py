@@ -16,7 +16,7 @@ from ._averaged import ABNKAm
 from ._bisection import Bisection
 from ._contract import Method, Origin, Stage, static
 from ._levenberg_marquardt import LevenbergMarquardt
-from ._newton import Newton
+from ._newton import KrylovNewton, Newton
 
 _SETTLE = Stage(
     "least-squares",
@@ -28,6 +28,7 @@ _SETTLE = Stage(
 # docs/methods.md says what each is for, and benchmarks/stages.py shows it.
 STAGES = (
     Stage("newton", Newton(patience=25)),
+    Stage("inexact", KrylovNewton(patience=25)),
     Stage("bisection", Bisection()),
     Stage("refine", Newton(max_growth=10, patience=5, balance=False), Origin.ALMOST_ROOT),
     Stage(

@@ -10,6 +10,7 @@ from jax import Array
 
 from .._inputs.problem import Problem
 from .._linear import steps
+from .._linear.sparse.structure import Structure
 from .._linear.vector import Vector
 from .._solution import Status
 from ._all_rows import AllRows, Search, allowed_steps, forms_jacobian, status_of
@@ -54,7 +55,7 @@ class Newton(AllRows):
 
     def stages(self, problem: Problem) -> tuple[Stage, ...]:
         kinds: list[type[Newton]] = []
-        if problem.structure is not None and problem.structure.cost is not None:
+        if (structure := self._structure(problem)) and structure.cost is not None:
             kinds.append(_FactoringNewton)
         if self._has_fallback(problem):
             kinds.append(_CarefulNewton)
@@ -64,7 +65,7 @@ class Newton(AllRows):
     def solver(self, problem: Problem) -> steps.StepSolver:
         if forms_jacobian(problem):
             return steps.Elimination() if problem.is_square else steps.Svd(self.balance != 0)
-        if (structure := problem.structure) is not None:
+        if structure := self._structure(problem):
             if structure.cost is None:
                 return steps.Factored(structure)
             return steps.WhileCheaper(steps.BiCGStab(), structure.cost)
@@ -104,7 +105,20 @@ class Newton(AllRows):
     def _has_fallback(self, problem: Problem) -> bool:
         if forms_jacobian(problem):
             return problem.is_square
-        return problem.structure is not None or _may_balance(problem) or _has_two_krylovs(problem)
+        return bool(self._structure(problem)) or _may_balance(problem) or _has_two_krylovs(problem)
+
+    def _structure(self, problem: Problem) -> Structure | None:
+        return problem.structure
+
+
+class KrylovNewton(Newton):
+    """For `auto`, after exact steps. Inexact ones keep out of directions that J hardly sees."""
+
+    def suits(self, problem: Problem) -> bool:
+        return problem.structure is not None
+
+    def _structure(self, problem: Problem) -> None:
+        return None
 
 
 class _FactoringNewton(Newton):

@@ -20,7 +20,7 @@ _LARGEST_BLOCK = 32
 _WIDEST_BAND = 33
 _WIDEST_BORDER = 32
 _MOST_ENTRIES = 2**26  # that one array of a solve may have
-_SMALL_FRONT = 200  # any pattern with fronts of this order is factored in milliseconds
+_SMALL_FRONT = 400  # any pattern with a front of this order is factored in a moment
 
 
 class _Part(NamedTuple):
@@ -63,7 +63,7 @@ def analyse(pattern: csr_array, may_border: bool) -> Analysis:
 
 def _structure(core: Core, part: _Part, n: int, nanoseconds: float | None) -> Structure:
     iteration = 10 * n + 4 * part.matrix.nnz  # as rough as the other estimates of time
-    cost = None if nanoseconds is None else np.int32(min(1 + nanoseconds / iteration, 2**30))
+    cost = None if nanoseconds is None else np.int32(min(1 + nanoseconds / iteration, 2**29))
     return Structure(core, _order(part.rows, n), _order(part.columns, n), n - len(part.rows), cost)
 
 
