@@ -15,6 +15,7 @@ OPTIMIZE_ALL = os.environ.get("OPTIMIZE_ALL") == "1"
 os.environ["MPLBACKEND"] = "agg"
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".jax_cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # for quicker lowering
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle threads would spin on the other worker
 if not OPTIMIZE_ALL:
     quicker_emitter = (

@@ -1,7 +1,8 @@
-"""Matrix-free root finding on JAX, with the nonlinear Kaczmarz methods of Ding, Wang and Zou."""
+"""Root finding on JAX, with the nonlinear Kaczmarz methods of Ding, Wang and Zou."""
 
 from . import compat, problems
 from ._compare import compare
+from ._pattern import jacobian_pattern
 from ._run import Run
 from ._solution import ConvergenceWarning, History, Solution, SolveError, Status
 from ._solve import solve, start
@@ -38,6 +39,7 @@ __all__ = [
     "Status",
     "compare",
     "compat",
+    "jacobian_pattern",
     "problems",
     "solve",
     "start",

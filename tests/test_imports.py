@@ -13,6 +13,7 @@ PLACES = [
     "problems",
     "_solve",
     "_compare",
+    "_pattern",
     "_run",
     "_options",
     "_engine",

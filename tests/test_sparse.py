@@ -46,6 +46,15 @@ def test_patterns_are_found_however_f_is_written():
     assert found_in(lambda x: x**3 - 1, x0, method="abnkam") is None
 
 
+def test_the_pattern_is_that_of_the_dense_jacobian():
+    pattern = kaczjax.jacobian_pattern(plate, 0 * PLATE_ROOT, args=1.0)
+    jacobian = jax.jacfwd(plate)(PLATE_ROOT, 1.0).reshape(pattern.shape)
+    assert np.array_equal(pattern.toarray(), jacobian != 0)
+    assert kaczjax.jacobian_pattern(jnp.cumsum, np.ones(1000)) is None
+    with pytest.raises(ValueError, match="square"):
+        kaczjax.jacobian_pattern(jnp.diff, np.ones(5))
+
+
 def test_new_indices_are_looked_at_anew():
     def F(x, partner):
         return x + x[partner] ** 2

@@ -119,10 +119,10 @@ LONG_SOLVE = """
 import time, jax, kaczjax
 jax.config.update("jax_enable_x64", True)
 system = kaczjax.problems.SCALABLE["troesch"](10**6)
-kaczjax.start(system.F, system.x0, max_steps=1).finish().solution()
+kaczjax.start(system.F, system.x0, linear_solver="krylov", max_steps=1).finish().solution()
 try:
     print("solving", flush=True)
-    kaczjax.solve(system.F, system.x0)
+    kaczjax.solve(system.F, system.x0, linear_solver="krylov")
 except KeyboardInterrupt:
     before = time.process_time()
     time.sleep(0.5)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import jax
 
-from .._transforms import is_staging, is_traced
+from .._transforms import constant, is_staging, is_traced
 from .probing import analysis_of
 from .problem import Problem
 
@@ -62,10 +62,11 @@ def _obstacle_to_entries(problem: Problem, is_sure: bool) -> str:
         return "a preconditioner is for Krylov solves"
     if problem.noise is not None:
         return "with noise_level, steps are regularised by stopping a Krylov solve early"
-    arrays = jax.tree.leaves((problem.start, problem.equations))
+    arrays = jax.tree.leaves(constant((problem.start, problem.equations)))
     is_spread = problem.is_explicitly_sharded or any(
         not is_sure and jax.device_count() > 1 if is_traced(array) else len(array.devices()) > 1
         for array in arrays
         if isinstance(array, jax.Array)
     )
+    is_spread |= bool(problem.primitives & {"sharding_constraint", "shard_map"})
     return "the system is sharded, and would have to be gathered" if is_spread else ""

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import functools
 import zlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -32,18 +32,35 @@ _NEED_TRUE_VALUES = frozenset({"while", "pure_callback", "ffi_call"})
 
 def analysis_of(problem: Problem) -> Analysis:
     equations, start = constant((problem.equations, problem.start))
-    values, program = equations.function.parameters, equations.function.program
-    layouts = [value for value in values if _shapes_pattern(value, problem.x.size)]
-    if is_traced(layouts):
-        return Analysis(None, "its pattern depends on a traced matrix or index array")
-    is_made_up = is_traced((values, start))
-    if is_made_up and (program.primitives & _NEED_TRUE_VALUES or program.jaxpr.effects):
-        return Analysis(None, "it has a loop or a callback, and its arguments are traced")
-
-    slot = _slot((program, is_made_up, *map(_digest, layouts)))
+    if obstacle := _obstacle(equations, start):
+        return Analysis(None, obstacle)
+    is_made_up = is_traced((equations, start))
+    slot = _slot((equations.function.program, is_made_up, *map(_digest, _layouts(equations))))
     if not slot:
-        slot.append(_analyse(equations, start))
+        from .._linear.sparse.analysis import analyse  # SciPy is slow to import
+
+        pattern = pattern_of(equations, start)
+        if pattern is None:
+            slot.append(Analysis(None, "its Jacobian is dense"))
+        else:
+            slot.append(analyse(pattern, may_border=equations.has_vjp()))
     return slot[0]
+
+
+def _obstacle(equations: Equations, start: Sequence[Array]) -> str:
+    program = equations.function.program
+    if is_traced(_layouts(equations)):
+        return "its pattern depends on a traced matrix or index array"
+    if is_traced((equations, start)) and (
+        program.primitives & _NEED_TRUE_VALUES or program.jaxpr.effects
+    ):
+        return "it has a loop or a callback, and its arguments are traced"
+    return ""
+
+
+def _layouts(equations: Equations) -> list[Any]:
+    size = equations.signature.x.size
+    return [value for value in equations.function.parameters if _shapes_pattern(value, size)]
 
 
 @functools.lru_cache(maxsize=_KEPT_PATTERNS)
@@ -54,7 +71,7 @@ def _slot(key: Hashable) -> list[Analysis]:
 def _shapes_pattern(value: Any, unknowns: int) -> bool:
     """Indices, known masks and the zeros of a matrix do. Other values are varied, and so do not."""
     dtype = jax.typeof(value).dtype
-    if dtype == bool:
+    if dtype == np.bool_:
         return not is_traced(value)
     if jnp.issubdtype(dtype, jnp.integer):
         return np.size(value) > _MOST_COUNTERS
@@ -70,8 +87,9 @@ def _digest(value: Any) -> int:
     return zlib.crc32((array if array.dtype.kind in "iu" else np.packbits(array != 0)).data)
 
 
-def _analyse(equations: Equations, start: list[Array]) -> Analysis:
-    from .._linear.sparse import analysis, detection  # SciPy is slow to import
+def pattern_of(equations: Equations, start: Sequence[Array]) -> Any:
+    """A SciPy array of booleans, or None if the Jacobian is dense."""
+    from .._linear.sparse import detection
 
     rng, signature = np.random.default_rng(0), equations.signature
     size, program = signature.x.size, equations.function.program
@@ -102,12 +120,9 @@ def _analyse(equations: Equations, start: list[Array]) -> Analysis:
     products = detection.Products(functools.partial(apply, False), transpose, size, signature.eps)
     try:
         with np.errstate(all="ignore"):
-            pattern = detection.detect(products)
-    except NameError:  # JAX's word for an axis that is not bound
-        return Analysis(None, "it reads other members of a batch")
-    if pattern is None:
-        return Analysis(None, "its Jacobian is dense")
-    return analysis.analyse(pattern, may_border=transpose is not None)
+            return detection.detect(products)
+    except NameError:  # an axis is not bound: F reads other members of a batch
+        return None
 
 
 def _generic(like: Any, rng: np.random.Generator) -> np.ndarray:
