@@ -126,6 +126,16 @@ def test_a_small_rootless_equation_is_not_hidden(dtype, n):
         assert not sol.success, (list(ROOTLESS)[kind], small, sol.x[-1])
 
 
+def test_a_wave_far_from_the_origin_is_not_taken_for_rounding():
+    def F(x):
+        return jnp.stack([x[0] ** 3 + x[0] - 3, 1e-20 * (jnp.cos(x[1]) + 1.5)])
+
+    def solve(start):
+        return kaczjax.solve(F, jnp.stack([1.0, start]), "newton").success
+
+    assert not jax.vmap(solve)(np.geomspace(1e2, 1e9, 3500)).any()
+
+
 def test_the_rootless_square_that_was_reported():
     assert not quiet_solve(squares, [1, 1], args=(np.array([2, -1e-12]), 0.0)).success
 

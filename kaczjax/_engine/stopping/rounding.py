@@ -131,10 +131,11 @@ def _read(
     """One rung's news of the rows: their noise, whether to go on, and their largest jump."""
     jump, ignored = jnp.abs(defect - last_defect), jnp.abs(slope) - bend
     is_flat = (far_f == f) & (ignored > 0)
+    unbent = jump - bend  # over many periods a wave's defect levels off too, but its slope varies
     has_levelled = is_local & (jump <= 2 * largest)
-    seen = jnp.where(is_flat, ignored, jnp.where(has_levelled, jnp.minimum(jump, largest), 0))
+    seen = jnp.where(is_flat, ignored, jnp.where(has_levelled, jnp.minimum(unbent, largest), 0))
     # XLA would store any multiple of `visible` for the whole climb.
-    is_explained = ~(is_local & ((jump - bend) / 4 > visible))
+    is_explained = ~(is_local & (unbent / 4 > visible))
     return (
         jnp.where(is_open & jnp.isfinite(seen), jnp.maximum(noise, seen), noise),
         is_open & ((is_flat & (_FAR * ignored > visible)) | ~(has_levelled | is_explained)),
