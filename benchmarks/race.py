@@ -1,9 +1,10 @@
-"""Race method="auto" against SciPy's and optimistix's matrix-free solvers on 23 systems."""
+"""Race method="auto" against SciPy, optimistix and KINSOL: on 23 systems, and on 10 held out."""
 
 import json
 import math
 from pathlib import Path
 
+import held_out
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -109,19 +110,25 @@ def main():
     arguments.add_argument("--only", default="", help="race the systems whose name contains this")
     arguments.add_argument("--output", type=Path, default=RESULTS)
     options = arguments.parse_args()
-    field = list(systems(2000 if options.quick else 100_000))
-    field = [system for system in field if options.only in system[0]][:: 6 if options.quick else 1]
+    n = 2000 if options.quick else 100_000
     seconds = min(options.seconds, 0.5) if options.quick else options.seconds
 
-    results = {}
-    with tqdm(total=len(field) * (1 + len(PEERS)), unit="cell") as bar:
-        for name, F, x0 in field:
-            bar.set_description(name)
-            results[name] = race(F, x0, seconds, bar)
+    groups = {}
+    for title, field in (("Used in tuning", systems(n)), ("Held out", held_out.systems(n))):
+        field = [entry for entry in field if options.only in entry[0]][
+            :: 12 if options.quick else 1
+        ]
+        with tqdm(total=len(field) * (1 + len(PEERS)), unit="cell") as bar:
+            for name, F, x0 in field:
+                bar.set_description(name)
+                groups.setdefault(title, {})[name] = race(F, x0, seconds, bar)
     options.output.mkdir(parents=True, exist_ok=True)
-    (options.output / "race.json").write_text(json.dumps(results, indent=1))
+    (options.output / "race.json").write_text(json.dumps(groups, indent=1))
+    results = {name: result for group in groups.values() for name, result in group.items()}
     draw_profile(results, options.output / "race.png")
-    print(machine(), summarise(results), sep="\n\n")
+    print(machine())
+    for title, group in groups.items():
+        print("", title, summarise(group), sep="\n\n")
 
 
 if __name__ == "__main__":

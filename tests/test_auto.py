@@ -128,7 +128,7 @@ def test_the_result_names_a_later_stage():
 @pytest.mark.parametrize("n", [40, 400])
 def test_limits_bound_all_work(method, n):
     def F(x):
-        return second_difference(x) + 1e-3 * (jnp.exp(x) - 5)
+        return second_difference(x) + 1e-3 * (jnp.exp(x) - 5) + 1e-9 * x.mean()  # not sparse
 
     for limit in (1, 2, 7, 30, 101):
         sol = quiet_solve(F, np.zeros(n), method, max_passes=limit)

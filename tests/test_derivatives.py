@@ -187,7 +187,7 @@ def test_the_linear_solve_has_a_budget_and_a_tolerance():
     def gradient(**settings):
         def total(p):
             return kaczjax.solve(
-                lambda x: second_difference(x) - p, jnp.zeros(n), **settings
+                lambda x: second_difference(x) - p, jnp.zeros(n), linear_solver="krylov", **settings
             ).x.sum()
 
         return jax.grad(total)(jnp.zeros(n))

@@ -81,6 +81,14 @@ def test_a_mesh_with_a_dense_row_and_column_has_the_closed_form_root_and_gradien
     assert "linear_solver=tridiagonal with a border" in repr(sol)
 
 
+def test_max_passes_bounds_a_structured_solve():
+    system = problems.SCALABLE["troesch"](400)
+    for limit in (1, 2, 7, 12, 30):
+        sol = quiet_solve(system.F, system.x0, atol=1e-13, max_passes=limit)
+        assert sol.status == kaczjax.Status.MAX_PASSES
+        assert sol.passes <= limit
+
+
 def test_a_band_works_under_jit_and_vmap_in_float32():
     def F(x, p):
         return second_difference(second_difference(x)) + 0.01 * x**3 - p
@@ -153,7 +161,7 @@ def test_a_singular_factor_gives_way(shape):
     options = {"method": "newton", "linear_solver": "sparse", "atol": 1e-8}
     root = np.random.default_rng(0).normal(size=shape)
     sol = kaczjax.solve(F, 0 * root, args=F(root, 0), **options)
-    assert_allclose(sol.x - sol.x.mean(), root - root.mean(), atol=1e-4)
+    assert_allclose(sol.x, root - root.mean(), atol=1e-4)  # no constant has crept in
     assert not quiet_solve(F, 0 * root, args=F(root, 0) + 1, **options).success
 
 

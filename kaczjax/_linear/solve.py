@@ -18,6 +18,7 @@ from .._transforms import rarely, select, when
 from . import dense, krylov
 from .maps import LinearMap, Matrix, Scaling, product
 from .scaling import balance
+from .sparse.checked import most_passes, solve_checked
 from .sparse.structure import Structure
 from .vector import Vector, ratio, usable_unit
 
@@ -295,16 +296,18 @@ def _by_structure(
     """As `_propose`, if it is the turn of the sparse solver; and otherwise `other`."""
     A, b, structure = system.balanced, last.task, system.policy.structure
     assert structure is not None
-    passes = structure.passes + 1
+
+    def may_be_singular(solution: Vector) -> Array:
+        return solution.max_abs() > system.policy.eps**-0.5
 
     def factor(_: Any, needed: Array) -> tuple[Vector, Array, Array]:
         # Or XLA would read the entries before it knows whether they are needed.
         gate = needed.astype(b.dtype)
-        solution = structure.solve(A.after(lambda v: gate * v, lambda v: gate * v), b, needed, 0.0)
-        residual = b - A.apply(solution)
-        # The huge solution of a singular system can have a small residual too.
-        is_sound = system.policy.eps * solution.max_abs() <= _REFINEMENT
-        converged = is_sound & (residual @ residual <= _REFINEMENT**2 * (b @ b))
-        return select(converged, solution, solution.zeros()), converged, jnp.int32(passes)
+        gated = A.after(lambda v: gate * v, lambda v: gate * v)
+        found = solve_checked(structure, gated, b, needed, 0.0, may_be_singular)
+        is_close = found.residual @ found.residual <= _REFINEMENT**2 * (b @ b)
+        converged = found.is_regular & is_close
+        return select(converged, found.solution, A.domain.zeros()), converged, found.passes
 
-    return when(wanted & (last.solver == _SPARSE) & (budget >= passes), factor, other)
+    has_turn = wanted & (last.solver == _SPARSE) & (budget >= most_passes(structure))
+    return when(has_turn, factor, other)

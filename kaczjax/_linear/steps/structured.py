@@ -8,6 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+from ..sparse.blocks import Blocks
+from ..sparse.checked import most_passes, solve_checked
 from ..sparse.structure import Structure
 from ..vector import Vector, usable_unit
 from .interface import Answer, StepSolver, Task
@@ -29,22 +31,26 @@ class Factored(StepSolver):
         return not self.structure.core.needs_host
 
     def least_passes(self, matrix_passes: int) -> int:
-        return self.structure.passes + 1
+        return most_passes(self.structure)
 
     def solve(self, task: Task, memory: None) -> Answer:
-        J, unit, passes = task.J, usable_unit(task.norm), self.least_passes(0)
-        ready = task.passes_left >= passes
+        J, structure, unit = task.J, self.structure, usable_unit(task.norm)
+        ready = task.passes_left >= most_passes(structure)
         tolerance = 0.0 if self.is_direct else jnp.where(task.is_first, 0, _REUSE * task.forcing)
 
-        def step() -> tuple[Vector, Any]:
-            d = self.structure.solve(J, -1.0 * J.image, ready, tolerance)
-            # This fresh product shows a singular factor and a wrong pattern alike.
-            residual = ((J.apply(d) + J.image) / unit).sizes()
-            return d, residual @ residual
+        def step() -> tuple[Vector, Any, Any]:
+            b = J.image / -unit
+            if isinstance(structure.core, Blocks):  # a null vector could spoil only its own block
+                d = structure.solve(J, b, ready, tolerance)
+                left = b - J.apply(d)
+                return unit * d, left @ left, jnp.int32(structure.passes + 1)
+            d, left, is_regular, passes = solve_checked(
+                structure, J, b, ready, tolerance, lambda _: task.is_first
+            )
+            return unit * d, jnp.where(is_regular, left @ left, 1), passes
 
-        d, residual2 = lax.cond(ready, step, lambda: (J.domain.zeros(), unit))
-        spent = jnp.where(ready, jnp.int32(passes), 0)
-        return Answer(d, residual2, 1.0, spent, ready, ~(residual2 <= _USABLE), None)
+        d, residual2, passes = lax.cond(ready, step, lambda: (J.domain.zeros(), unit, jnp.int32(0)))
+        return Answer(d, residual2, 1.0, passes, ready, ~(residual2 <= _USABLE), None)
 
 
 @dataclass(frozen=True)
