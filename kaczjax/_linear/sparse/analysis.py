@@ -56,15 +56,17 @@ def analyse(pattern: csr_array, may_border: bool) -> Analysis:
             return _general(matched, graph, n)
     core = core or band
     assert core is not None
-    # Blocks and three diagonals cost no more than the few iterations that any Krylov solve takes.
-    is_quick = isinstance(core, Blocks) or core == Band(1, 1)
-    return Analysis(_structure(core, part, n, None if is_quick else n * 10 * core.passes**1.7))
+    nanoseconds = 10 * n * core.passes**1.7
+    return Analysis(_structure(core, part, n, nanoseconds))
 
 
-def _structure(core: Core, part: _Part, n: int, nanoseconds: float | None) -> Structure:
-    iteration = 10 * n + 4 * part.matrix.nnz  # as rough as the other estimates of time
-    cost = None if nanoseconds is None else np.int32(min(1 + nanoseconds / iteration, 2**29))
-    return Structure(core, _order(part.rows, n), _order(part.columns, n), n - len(part.rows), cost)
+def _structure(core: Core, part: _Part, n: int, nanoseconds: float) -> Structure:
+    """The times are rough. Being wrong by some factor loses at most that factor."""
+    border, iteration = n - len(part.rows), 10 * n + 4 * part.matrix.nnz
+    iterations = min(2 + nanoseconds / iteration + 3 * border, 2**29)
+    is_division = core == Blocks(1) and not border  # which no iteration can beat
+    cost = None if is_division else np.int32(iterations)
+    return Structure(core, _order(part.rows, n), _order(part.columns, n), border, cost)
 
 
 def _order(first: np.ndarray, n: int) -> Order | None:

@@ -69,5 +69,7 @@ class WhileCheaper(StepSolver):
     def solve(self, task: Task, memory: Any) -> Answer:
         answer = self.inner.solve(task._replace(most_iterations=self.most_iterations), memory)
         is_spent = answer.memory.solve.iterations >= self.most_iterations
-        has_missed = ~(answer.residual2 <= task.forcing**2) & (task.passes_left > 0)
-        return answer._replace(ready=answer.ready | (is_spent & has_missed), failed=has_missed)
+        # Half of the digits that were asked for are no reason to switch.
+        enough = jnp.maximum(task.forcing**2, jnp.minimum(task.forcing, _USABLE))
+        has_missed = ~(answer.residual2 <= enough)
+        return answer._replace(ready=answer.ready | is_spent, failed=has_missed)
