@@ -113,7 +113,7 @@ def test_a_large_hopeless_system_ends_early():
 
 
 def test_a_rotation_defeats_bicgstab_but_not_auto():
-    sol = kaczjax.solve(lambda x: jnp.roll(x, 1) - jnp.eye(1, 500)[0], np.zeros(500))
+    sol = kaczjax.solve(lambda x: jnp.roll(x, 1) - jnp.eye(1, 500)[0], np.zeros(500), dense_limit=0)
     assert_allclose(sol.x, np.eye(500)[-1], atol=1e-10)
 
 

@@ -1,5 +1,6 @@
 """Solves that find and use the Jacobian's structure, as users meet them."""
 
+import signal
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import kaczjax
 from kaczjax import problems
+from kaczjax._linear.sparse import superlu
 from kaczjax._options import read_setup
 
 
@@ -112,6 +114,27 @@ def test_a_network_is_solved_from_a_flat_start_and_from_several_threads():
         for sol in pool.map(solve, np.geomspace(1e-3, 1e3, 8).tolist()):
             assert_allclose(sol.x, system.root, atol=1e-7)
     assert not compiles
+
+
+def test_an_interrupt_during_a_factorisation_is_an_interrupt_and_the_next_solve_works(monkeypatch):
+    system, splu = problems.power_flow(400), superlu.splu
+
+    def solve():
+        return kaczjax.solve(lambda x, s: s * system.F(x), system.x0, args=1.0, atol=1e-8)
+
+    def interrupted(*args, **options):
+        signal.raise_signal(signal.SIGINT)
+        return splu(*args, **options)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(superlu, "splu", interrupted)
+            solve()
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert_allclose(solve().x, system.root, atol=1e-7)
 
 
 def test_sparse_derivatives_match_a_dense_solve_in_both_modes():

@@ -86,15 +86,15 @@ def rescaled(x, rows, columns, p):
 
 
 @DTYPES
-@pytest.mark.parametrize("n", [5, 200, 2100])
-def test_the_root_does_not_depend_on_units(dtype, n):
+@pytest.mark.parametrize(("n", "solver"), [(5, "auto"), (200, "auto"), (2100, "krylov")])
+def test_the_root_does_not_depend_on_units(dtype, n, solver):
     rng, solutions, roots = np.random.default_rng(n), [], []
     decades = 12 if dtype is np.float64 else 6
     for *patterns, start in itertools.product(*[["none", "half", "each"]] * 2, [0, 1]):
         rows, columns = (dtype(families.units(rng, n, decades, kind)) for kind in patterns)
         u = rng.uniform(0.5, 2, n) * rng.choice([-1, 1], n)
         args = (rows, columns, dtype(families.coupled(u, 0, np)))
-        solutions.append(quiet_solve(rescaled, start * columns, args=args))
+        solutions.append(quiet_solve(rescaled, start * columns, args=args, linear_solver=solver))
         roots.append(u * columns)
     assert_right_or_failed(solutions, roots, dtype)
 

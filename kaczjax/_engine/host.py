@@ -17,6 +17,7 @@ from .._inputs.problem import Problem
 from .._transforms import CACHE_SIZE, bounded_jit
 from ..methods._contract import Stepper
 from . import loop
+from .interrupts import deferred_interrupt
 from .review import review
 from .setup import NEVER, Limits, Setup
 from .stages import blank_memory
@@ -89,6 +90,8 @@ def advance(
     runner, deadline = _Runner(setup.problem), time.perf_counter() + seconds
     limits = Limits(*(np.int32(limit) for limit in setup.limits))
     now, pause = state.fetched(), Limits(last_step, NEVER)
+    structure = setup.problem.structure
+    calls_back = structure is not None and structure.core.needs_host
     with contextlib.closing(watch):
         while now.is_active(limits, pause):
             number, steps = int(now.stage.number), int(now.steps)
@@ -96,9 +99,12 @@ def advance(
             if kind not in memories:
                 memories[kind] = blank_memory(setup.problem, method, state)
             stop = min(int(last_step), int(watch.next_stop(steps)))
-            state, memories[kind] = runner.run_slice(method, state, memories[kind], limits, stop)
-            state = review(runner, setup, state)
-            now = state.fetched()
+            with deferred_interrupt(calls_back):
+                state, memories[kind] = runner.run_slice(
+                    method, state, memories[kind], limits, stop
+                )
+                state = review(runner, setup, state)
+                now = state.fetched()
             watch.notify(steps, now.steps, now.passes, now.here.norm)
             if time.perf_counter() > deadline:
                 break
