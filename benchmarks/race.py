@@ -113,6 +113,7 @@ def main():
     n = 2000 if options.quick else 100_000
     seconds = min(options.seconds, 0.5) if options.quick else options.seconds
 
+    options.output.mkdir(parents=True, exist_ok=True)
     groups = {}
     for title, field in (("Used in tuning", systems(n)), ("Held out", held_out.systems(n))):
         field = [entry for entry in field if options.only in entry[0]][
@@ -122,8 +123,7 @@ def main():
             for name, F, x0 in field:
                 bar.set_description(name)
                 groups.setdefault(title, {})[name] = race(F, x0, seconds, bar)
-    options.output.mkdir(parents=True, exist_ok=True)
-    (options.output / "race.json").write_text(json.dumps(groups, indent=1))
+                (options.output / "race.json").write_text(json.dumps(groups, indent=1))
     results = {name: result for group in groups.values() for name, result in group.items()}
     draw_profile(results, options.output / "race.png")
     print(machine())

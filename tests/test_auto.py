@@ -62,7 +62,7 @@ def test_power_flow_on_a_nearly_radial_network(buses, seed):
 
     flat = np.repeat([0.0, 1.0], buses - 1)
     demand = power(flat + np.repeat([3e-3, 1e-3], buses - 1) * rng.uniform(-1, 1, flat.size))
-    assert_solves(lambda x: power(x) - demand, flat)
+    assert_solves(lambda x: power(x) - demand, flat, linear_solver="krylov")
 
 
 @pytest.mark.parametrize(("terms", "dense_limit"), [(1, 100), (2, 100), (3, 100), (2, 0)])
