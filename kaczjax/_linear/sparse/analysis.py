@@ -127,7 +127,7 @@ def _general(part: _Part, graph: csr_array, n: int) -> Analysis:
     is_symmetric = bool(graph.nnz < 1.2 * entries)
     core = SuperLU(rows, starts, colours, places, int(colours.max()) + 1, is_symmetric)
     structure = _structure(core, part, n, 100 * entries + 3 * (fronts**3).sum())
-    fills_in = fill > 1.5 * entries + _SMALL_FRONT**2
+    fills_in = fill > max(1.5 * entries, _SMALL_FRONT**2)
     return Analysis(structure, "its Jacobian's factors would fill in" if fills_in else "")
 
 
