@@ -29,10 +29,9 @@ class _Memory(NamedTuple):
 class Newton(AllRows):
     """Newton's method: solve J d = -f, in the least-squares sense if J is not square.
 
-    Small or sparse Jacobians are factored, and others go to a Krylov solver.
-    If that fails, or is slow on a
-    badly scaled system, the method goes on with rows and columns balanced. Steps that shrink
-    along a line, as near a multiple root, are stretched.
+    Small or sparse Jacobians are factored, and others go to a Krylov solver. If that fails, or is
+    slow on a badly scaled system, the method goes on with rows and columns balanced. Steps that
+    shrink along a line, as near a multiple root, are stretched.
 
     Args:
         max_growth: A step is halved until the residual is at most this many times its lowest.
