@@ -348,15 +348,16 @@ def test_a_saturating_curve_between_bounds_is_not_taken_for_rounding(n):
 
 @DTYPES
 @pytest.mark.parametrize("dense_limit", [0, 100])
-@pytest.mark.parametrize("conflict", [0.0, 1.0])
-def test_rounding_far_along_a_null_space_is_no_root(dtype, dense_limit, conflict):
-    def F(x):
+def test_rounding_far_along_a_null_space_is_no_root(dtype, dense_limit):
+    def F(x, sign, conflict):
         gap = x[0] - x[1] + 0.5 * jnp.sin(x[0]) - 0.25
-        return jnp.stack([gap, conflict - gap])
+        return jnp.stack([gap, conflict + sign * gap])
 
     # As if a run had drifted from the origin to where x has no digits left for the sine.
-    far = dtype(4 / np.finfo(dtype).eps) * np.ones(2, dtype)
-    problem = replace(read_problem(F, 0 * far, ()), dense_limit=dense_limit)
-    start_norm = jnp.linalg.norm(F(0 * far))
-    found = jax.jit(confirm)(problem, problem.x.pack([far]), start_norm, np.int32(5000), True)
-    assert not found.is_root
+    for sign, conflict, distance in itertools.product((1, -1), (0, 1), (4, 5, 11, 70)):
+        far = dtype(distance / np.finfo(dtype).eps) * np.ones(2, dtype)
+        args = (np.array(sign, dtype), np.array(conflict, dtype))
+        problem = replace(read_problem(F, 0 * far, args), dense_limit=dense_limit)
+        start_norm = jnp.linalg.norm(F(0 * far, *args))
+        found = jax.jit(confirm)(problem, problem.x.pack([far]), start_norm, np.int32(5000), True)
+        assert not found.is_root, (sign, conflict, distance)

@@ -136,7 +136,9 @@ def _visit(
     # Far enough along a null space, rounding explains any residual. So unless the residual has
     # fallen well below the start's, the correction must show that J can see the way from x0.
     may_have_drifted = wanted & is_candidate & (norm > THREE_DIGITS * start_norm)
-    known = jnp.where(may_have_drifted, _RETRACED, 0).astype(x.dtype) * (x - problem.x0())
+    # The way is roughened, since a Krylov solver retraces an eigenvector even of a singular J.
+    way = (x - problem.x0()) * x.noise(may_have_drifted).map(lambda noise: 2 + noise)
+    known = jnp.where(may_have_drifted, _RETRACED, 0).astype(x.dtype) * way
     passes += int(not problem.is_small)
     left = budget - last.passes - passes - CHORD_PASSES
     correction, reach, solved, spent = _correct(
