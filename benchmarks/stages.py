@@ -116,7 +116,7 @@ def main():
     if parser(__doc__).parse_args().quick:
         groups = (bracketed,)
     warnings.simplefilter("ignore", kaczjax.ConvergenceWarning)
-    labels = [stage.label for stage in STAGES]
+    labels = list(dict.fromkeys(stage.label for stage in STAGES))
     runs, finished, lost = 0, collections.Counter(), collections.Counter()
     for _, F, starts, options in tqdm([case for group in groups for case in group()]):
         F = jax.jit(F)

@@ -71,3 +71,19 @@ with jax.set_mesh(jax.make_mesh((4,), "i", (jax.sharding.AxisType.Explicit,))):
 def test_explicit_mesh_axes():
     printed = run_python("-c", EXPLICIT, JAX_NUM_CPU_DEVICES="4").split()
     assert list(map(float, printed)) == pytest.approx([800, 400 / 12, 800, 800, 800], rel=1e-5)
+
+
+REFUSED = """
+import jax, jax.numpy as jnp, kaczjax
+mesh = jax.sharding.Mesh(jax.devices(), ("i",))
+p = jax.device_put(jnp.full(400, 8.0), jax.NamedSharding(mesh, jax.P("i")))
+for choice in ("dense", "sparse"):
+    try:
+        kaczjax.solve(lambda x: x**3 - p, jnp.ones(400), linear_solver=choice)
+    except ValueError as error:
+        print(error)
+"""
+
+
+def test_a_sharded_jacobian_is_not_formed_on_request():
+    assert run_python("-c", REFUSED, JAX_NUM_CPU_DEVICES="4").count("would have to be gath") == 2

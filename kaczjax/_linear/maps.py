@@ -81,6 +81,15 @@ class LinearMap:
             preconditioner=inverse and (lambda u: inverse(u * unit)),
         )
 
+    def shifted(self, shift: Array) -> LinearMap:
+        """A + shift I."""
+        transpose = self.transpose
+        return replace(
+            self,
+            apply=lambda v: self.apply(v) + shift * v,
+            transpose=transpose and (lambda u: transpose(u) + shift * u),
+        )
+
     def after(self, first: Operator, first_transposed: Operator) -> LinearMap:
         """The map v -> A first(v), for a `first` from the domain to itself."""
         transpose = self.transpose

@@ -68,9 +68,9 @@ class AllRows(Stepper):
         return Search(one, inexact, solver.blank_memory(zero, problem.zero_residual(zero)))
 
     def project(
-        self, problem: Problem, turn: Turn, last: Search, damping: Any = None
+        self, problem: Problem, turn: Turn, last: Search, damping: Any = None, shift: Any = None
     ) -> tuple[Answer, Search]:
-        """Minimise |f + J d|."""
+        """Minimise |f + (J + shift I) d|."""
         lowest = jnp.where(turn.is_new, jnp.minimum(last.lowest, turn.merit), last.lowest)
         lowest = jnp.where(turn.is_first, jnp.minimum(turn.merit, turn.mark), lowest)
         inexact = last.inexact
@@ -79,8 +79,9 @@ class AllRows(Stepper):
 
         x, constraint = turn.point.x, problem.constraint
         inverse = problem.approximate_inverse(x)
+        J = turn.point.as_map(inverse and (lambda r: inverse(problem.unweighted(r))))
         task = Task(
-            turn.point.as_map(inverse and (lambda r: inverse(problem.unweighted(r)))),
+            J if shift is None else J.shifted(shift),
             turn.merit,
             turn.extent,
             None if constraint is None else functools.partial(constraint.free_directions, x),

@@ -16,7 +16,7 @@ from ._averaged import ABNKAm
 from ._bisection import Bisection
 from ._contract import Method, Origin, Stage, static
 from ._levenberg_marquardt import LevenbergMarquardt
-from ._newton import KrylovNewton, Newton
+from ._newton import KrylovNewton, Newton, PseudoTransient
 
 _SETTLE = Stage(
     "least-squares",
@@ -37,6 +37,7 @@ STAGES = (
         wins_ties=True,
     ),
     Stage("damped", LevenbergMarquardt(max_growth=10)),
+    *(Stage("transient", PseudoTransient(flow=sign, patience=100)) for sign in (1, -1)),
     Stage("abnkam", ABNKAm(patience=100)),
     Stage("scaled", LevenbergMarquardt(balance=True)),
     Stage("perturbed", Newton(patience=25, balance=False), Origin.NEAR_BEST),

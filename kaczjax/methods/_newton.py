@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +15,7 @@ from .._linear.vector import Vector
 from .._solution import Status
 from ._all_rows import AllRows, Search, allowed_steps, forms_jacobian, status_of
 from ._contract import NO_STEP, Origin, Patience, Proposal, Stage, StepRecord, Turn
+from ._time_step import next_shift
 
 _STALLED = int(Status.STALLED)
 _LONGEST_STRETCH = 1.9  # 2 would land on the singular point of a double root
@@ -23,6 +24,7 @@ _LONGEST_STRETCH = 1.9  # 2 would land on the singular point of a double root
 class _Memory(NamedTuple):
     search: Search
     stretch: Array  # of the last step; zero if that shows no rate
+    shift: Array | None  # of the Jacobian's diagonal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,13 +55,17 @@ class Newton(AllRows):
     balance: bool = True
 
     def stages(self, problem: Problem) -> tuple[Stage, ...]:
+        later = (Stage(self.name, method, Origin.NO_STEP) for method in self._successors(problem))
+        return Stage(self.name, self), *later
+
+    def _successors(self, problem: Problem) -> list[Newton]:
         kinds: list[type[Newton]] = []
         if (structure := self._structure(problem)) and structure.cost is not None:
             kinds.append(_FactoringNewton)
         if self._has_fallback(problem):
             kinds.append(_CarefulNewton)
-        later = (Stage(self.name, kind(**vars(self)), Origin.NO_STEP) for kind in kinds)
-        return Stage(self.name, self), *later
+        options: dict[str, Any] = {"flow": 0 * self.max_growth} | vars(self)
+        return [kind(**options) for kind in kinds]
 
     def solver(self, problem: Problem) -> steps.StepSolver:
         if forms_jacobian(problem):
@@ -78,10 +84,10 @@ class Newton(AllRows):
         return _solves_exactly(problem)
 
     def blank_memory(self, problem: Problem, zero: Vector) -> _Memory:
-        return _Memory(self.blank_search(problem, zero), jnp.zeros((), zero.dtype))
+        return _Memory(self.blank_search(problem, zero), jnp.zeros((), zero.dtype), None)
 
     def propose(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:
-        answer, search = self.project(problem, turn, memory.search)
+        answer, search = self.project(problem, turn, memory.search, shift=memory.shift)
         # Only two whole steps in a row show a rate.
         has_rate = ~turn.is_first & (turn.shortenings == 0) & turn.may_extrapolate
         last = jnp.where(has_rate, memory.stretch, 0)
@@ -90,7 +96,7 @@ class Newton(AllRows):
             stretch * answer.step,
             StepRecord(stretch, 0, problem.f.size, False),
             answer.passes,
-            _Memory(search, jnp.where(answer.ready, stretch, last)),
+            _Memory(search, jnp.where(answer.ready, stretch, last), memory.shift),
             answer.ready,
             status_of(problem, answer, 1e-4, NO_STEP if self._has_fallback(problem) else _STALLED),
         )
@@ -120,7 +126,33 @@ class KrylovNewton(Newton):
         return None
 
 
-class _FactoringNewton(Newton):
+@dataclass(frozen=True, kw_only=True)
+class _LaterNewton(Newton):
+    """A `flow` of 1 or -1 makes its steps those of `PseudoTransient`, in the same compiled loop."""
+
+    flow: float = 0.0
+
+    def blank_memory(self, problem: Problem, zero: Vector) -> _Memory:
+        memory = super().blank_memory(problem, zero)
+        return memory._replace(shift=memory.stretch) if _solves_exactly(problem) else memory
+
+    def propose(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:
+        if memory.shift is not None:
+            memory = memory._replace(shift=next_shift(turn, self.flow, memory.shift))
+        return super().propose(problem, turn, memory)
+
+
+class PseudoTransient(_LaterNewton):
+    """For `auto`: implicit Euler steps along x' = -flow F(x), which pass over minima of |F|."""
+
+    def suits(self, problem: Problem) -> bool:
+        return _solves_exactly(problem) and self._has_fallback(problem)
+
+    def stages(self, problem: Problem) -> tuple[Stage, ...]:
+        return super().stages(problem)[1:]
+
+
+class _FactoringNewton(_LaterNewton):
     """For when Krylov solves have proved dearer than a sparse factorisation."""
 
     def solver(self, problem: Problem) -> steps.StepSolver:
@@ -128,7 +160,7 @@ class _FactoringNewton(Newton):
         return steps.Factored(problem.structure)
 
 
-class _CarefulNewton(Newton):
+class _CarefulNewton(_LaterNewton):
     """A stage of its own, so that most runs never compile it."""
 
     def solver(self, problem: Problem) -> steps.StepSolver:
