@@ -84,7 +84,7 @@ def _evaluate(problem: Problem, method: Stepper, state: State, memory: Any) -> _
     trial = problem.project(method.trial(state.here.x, state.step, memory))
     x = select(moves, trial, state.here.x)
     evaluation = problem.linearize(x) if method.needs_products else Evaluation(problem.weighted, x)
-    point = Point(x, evaluation.f.norm(evaluation.peak if method.reads_peak else None), None)
+    point = Point(x, evaluation.f.norm(evaluation.peak), None)
     if problem.row_weights is not None:
         point = Point(x, problem.unweighted(evaluation.f).norm(), point.norm)
     merit = jnp.where(jnp.isfinite(point.norm), point.merit, point.norm)

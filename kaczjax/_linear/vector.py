@@ -105,8 +105,7 @@ class Vector:
     @jax.jit
     def norm(self, max_abs: Array | None = None) -> Array:
         """The 2-norm, safe from overflow and underflow."""
-        # XLA finds a sum much sooner than a maximum.
-        unit = usable_unit(self.sizes().sum() if max_abs is None else max_abs)
+        unit = usable_unit(self.max_abs() if max_abs is None else max_abs)
         scaled = (self / unit).sizes()  # or XLA would square constant factors one by one
         return unit * jnp.sqrt(scaled @ scaled)
 

@@ -165,7 +165,6 @@ class Stepper(Method):
     """A method with steps of its own. It must define `propose` and `patience_for`."""
 
     needs_products: ClassVar[bool] = True  # with the Jacobian
-    reads_peak: ClassVar[bool] = False  # of the point, so the loop's norm can share it
     is_guaranteed: ClassVar[bool] = False  # to end soon with its own verdict, from any start
 
     def stages(self, problem: Problem) -> tuple[Stage, ...]:

@@ -23,8 +23,6 @@ from ._weights import read_weighting
 class Kaczmarz(Stepper):
     """A method that chooses rows, and steps by those alone."""
 
-    reads_peak = True
-
     patience: int | None = None
 
     @abc.abstractmethod

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._inputs.problem import Problem
@@ -15,7 +16,7 @@ from .._linear.vector import Vector
 from .._solution import Status
 from ._all_rows import AllRows, Search, allowed_steps, forms_jacobian, status_of
 from ._contract import NO_STEP, Origin, Patience, Proposal, Stage, StepRecord, Turn
-from ._time_step import next_shift
+from ._time_step import TimeStep
 
 _STALLED = int(Status.STALLED)
 _LONGEST_STRETCH = 1.9  # 2 would land on the singular point of a double root
@@ -24,7 +25,7 @@ _LONGEST_STRETCH = 1.9  # 2 would land on the singular point of a double root
 class _Memory(NamedTuple):
     search: Search
     stretch: Array  # of the last step; zero if that shows no rate
-    shift: Array | None  # of the Jacobian's diagonal
+    time: TimeStep | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,7 +65,7 @@ class Newton(AllRows):
             kinds.append(_FactoringNewton)
         if self._has_fallback(problem):
             kinds.append(_CarefulNewton)
-        options: dict[str, Any] = {"flow": 0 * self.max_growth} | vars(self)
+        options: dict[str, Any] = {"flow": np.zeros((), problem.x.dtype)} | vars(self)
         return [kind(**options) for kind in kinds]
 
     def solver(self, problem: Problem) -> steps.StepSolver:
@@ -87,7 +88,8 @@ class Newton(AllRows):
         return _Memory(self.blank_search(problem, zero), jnp.zeros((), zero.dtype), None)
 
     def propose(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:
-        answer, search = self.project(problem, turn, memory.search, shift=memory.shift)
+        shift = memory.time and memory.time.shift
+        answer, search = self.project(problem, turn, memory.search, shift=shift)
         # Only two whole steps in a row show a rate.
         has_rate = ~turn.is_first & (turn.shortenings == 0) & turn.may_extrapolate
         last = jnp.where(has_rate, memory.stretch, 0)
@@ -96,7 +98,7 @@ class Newton(AllRows):
             stretch * answer.step,
             StepRecord(stretch, 0, problem.f.size, False),
             answer.passes,
-            _Memory(search, jnp.where(answer.ready, stretch, last), memory.shift),
+            _Memory(search, jnp.where(answer.ready, stretch, last), memory.time),
             answer.ready,
             status_of(problem, answer, 1e-4, NO_STEP if self._has_fallback(problem) else _STALLED),
         )
@@ -134,12 +136,18 @@ class _LaterNewton(Newton):
 
     def blank_memory(self, problem: Problem, zero: Vector) -> _Memory:
         memory = super().blank_memory(problem, zero)
-        return memory._replace(shift=memory.stretch) if _solves_exactly(problem) else memory
+        time = TimeStep(memory.stretch, memory.stretch) if _solves_exactly(problem) else None
+        return memory._replace(time=time)
 
     def propose(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:
-        if memory.shift is not None:
-            memory = memory._replace(shift=next_shift(turn, self.flow, memory.shift))
-        return super().propose(problem, turn, memory)
+        time = memory.time and memory.time.at(turn, self.flow)
+        return super().propose(problem, turn, memory._replace(time=time))
+
+    def patience_for(self, problem: Problem, memory: _Memory, last_gain: Array) -> Patience:
+        patience = super().patience_for(problem, memory, last_gain)
+        if memory.time is None:
+            return patience
+        return patience._replace(steps=jnp.where(memory.time.has_run_away, 0, patience.steps))
 
 
 class PseudoTransient(_LaterNewton):
