@@ -117,16 +117,14 @@ def test_a_rotation_defeats_bicgstab_but_not_auto():
     assert_allclose(sol.x, np.eye(500)[-1], atol=1e-10)
 
 
-@pytest.mark.parametrize(("n", "dense_limit"), [(20, 100), (20, 0), (150, 100)])
-def test_time_steps_find_the_steady_state_beyond_local_minima(n, dense_limit):
+@pytest.mark.parametrize("n", [20, 150])
+def test_time_steps_find_the_steady_state_beyond_local_minima(n):
     def rate(u):
         return 3 * jnp.sin(2 * u) + 9 - u - 0.1 * second_difference(u)
 
     x0 = np.random.default_rng(0).normal(size=n) - 8
     for sign in (1.0, -1.0):
-        sol = kaczjax.solve(
-            lambda u, s: s * rate(u), x0, args=sign, atol=1e-9, dense_limit=dense_limit
-        )
+        sol = kaczjax.solve(lambda u, s: s * rate(u), x0, args=sign, atol=1e-9)
         assert sol.stage_name == "transient"
         assert np.linalg.norm(rate(sol.x)) <= 1e-9
 

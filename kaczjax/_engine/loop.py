@@ -147,6 +147,7 @@ def _judge(
         steps=steps,
         passes=passes,
         next_check=next_check,
+        is_refuted=None if state.is_refuted is None else state.is_refuted & ~improved,
         history=history.record_point(state.history, problem, steps, point, is_recorded),
     )
     return later, gained

@@ -63,7 +63,9 @@ def _is_paused(state: State) -> Any:
 
 def _is_doubtful(problem: Problem, state: State) -> Any:
     """Whether there may be a root close by."""
-    gave_up = state.has_failed & ((state.status != NO_STEP) | state.wants_check)
+    assert state.is_refuted is not None
+    is_unchecked = (state.status != NO_STEP) & ~state.is_refuted
+    gave_up = state.has_failed & (is_unchecked | state.wants_check)
     norm, small = state.here.norm, problem.smallness
     is_small = (norm <= small) & (norm <= small * state.start_norm)
     beats_noise = (state.status == int(Status.NOISE_LEVEL_REACHED)) & is_small
@@ -100,4 +102,5 @@ def _confirm(problem: Problem, state: State, limits: Limits, has_memory: Any, ne
         passes=passes,
         # Spacing the checks keeps their share of the work small.
         next_check=passes + passes // 4 + found.passes,
+        is_refuted=~found.is_cut_short,
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -62,6 +63,7 @@ class State(NamedTuple):
     steps: Array
     passes: Array
     next_check: Array | None  # by the default rule, in passes
+    is_refuted: Array | None  # the best point has failed that rule
     history: History | None
 
     # These also work on a state from `fetched`, so that Python can decide without compiling.
@@ -90,12 +92,11 @@ class State(NamedTuple):
 
     def fetched(self) -> State:
         """The state with the scalars that steer a run in NumPy."""
-        names = ("phase", "status", "steps", "passes", "start_norm")
+        names = ("phase", "status", "steps", "passes", "start_norm", "next_check", "is_refuted")
         return self._replace(
-            **{name: np.asarray(getattr(self, name)) for name in names},  # type: ignore[arg-type]
+            **{name: jax.tree.map(np.asarray, getattr(self, name)) for name in names},
             here=self.here._replace(norm=np.asarray(self.here.norm)),  # type: ignore[arg-type]
             stage=Place(*map(np.asarray, self.stage)),
-            next_check=None if self.next_check is None else np.asarray(self.next_check),  # type: ignore[arg-type]
         )
 
 
@@ -121,6 +122,7 @@ def at_start(
         steps=count,
         passes=jnp.int32(passes),
         next_check=count if problem.tolerances is None else None,
+        is_refuted=jnp.array(False) if problem.tolerances is None else None,
         history=history,
     )
 

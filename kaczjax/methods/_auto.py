@@ -37,7 +37,7 @@ STAGES = (
         wins_ties=True,
     ),
     Stage("damped", LevenbergMarquardt(max_growth=10)),
-    *(Stage("transient", PseudoTransient(flow=sign, patience=50)) for sign in (1, -1)),
+    *(Stage("transient", PseudoTransient(flow=sign, patience=50), Origin.BEST) for sign in (1, -1)),
     Stage("abnkam", ABNKAm(patience=100)),
     Stage("scaled", LevenbergMarquardt(balance=True)),
     Stage("perturbed", Newton(patience=25, balance=False), Origin.NEAR_BEST),

@@ -56,17 +56,14 @@ class Newton(AllRows):
     balance: bool = True
 
     def stages(self, problem: Problem) -> tuple[Stage, ...]:
-        later = (Stage(self.name, method, Origin.NO_STEP) for method in self._successors(problem))
-        return Stage(self.name, self), *later
-
-    def _successors(self, problem: Problem) -> list[Newton]:
         kinds: list[type[Newton]] = []
         if (structure := self._structure(problem)) and structure.cost is not None:
             kinds.append(_FactoringNewton)
         if self._has_fallback(problem):
             kinds.append(_CarefulNewton)
         options: dict[str, Any] = {"flow": np.zeros((), problem.x.dtype)} | vars(self)
-        return [kind(**options) for kind in kinds]
+        later = (Stage(self.name, kind(**options), Origin.NO_STEP) for kind in kinds)
+        return Stage(self.name, self), *later
 
     def solver(self, problem: Problem) -> steps.StepSolver:
         if forms_jacobian(problem):
@@ -136,7 +133,7 @@ class _LaterNewton(Newton):
 
     def blank_memory(self, problem: Problem, zero: Vector) -> _Memory:
         memory = super().blank_memory(problem, zero)
-        time = TimeStep(memory.stretch, memory.stretch) if _solves_exactly(problem) else None
+        time = TimeStep(memory.stretch, memory.stretch) if _may_shift(problem) else None
         return memory._replace(time=time)
 
     def propose(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:
@@ -154,10 +151,11 @@ class PseudoTransient(_LaterNewton):
     """For `auto`: implicit Euler steps along x' = -flow F(x), which pass over minima of |F|."""
 
     def suits(self, problem: Problem) -> bool:
-        return _solves_exactly(problem) and self._has_fallback(problem)
+        return _may_shift(problem)
 
     def stages(self, problem: Problem) -> tuple[Stage, ...]:
-        return super().stages(problem)[1:]
+        kind = _CarefulNewton if forms_jacobian(problem) else _FactoringNewton
+        return (Stage(self.name, kind(**vars(self))),)
 
 
 class _FactoringNewton(_LaterNewton):
@@ -184,6 +182,11 @@ class _CarefulNewton(_LaterNewton):
 def _solves_exactly(problem: Problem) -> bool:
     """Whether a step aims at J d = -f, and not at a least-squares or regularised solution."""
     return problem.is_square and problem.noise is None
+
+
+def _may_shift(problem: Problem) -> bool:
+    """With the wrong sign of the flow, Krylov solves would be indefinite, and fail slowly."""
+    return _solves_exactly(problem) and (forms_jacobian(problem) or bool(problem.structure))
 
 
 def _krylov(problem: Problem) -> steps.StepSolver:

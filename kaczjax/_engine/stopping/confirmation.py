@@ -32,6 +32,7 @@ class Outcome(NamedTuple):
     norm: Array
     is_root: Array
     is_unknowable: Array  # rounding explains the residual, but leaves x uncertain
+    is_cut_short: Array
     passes: Array
 
 
@@ -101,7 +102,7 @@ def confirm(problem: Problem, x: Vector, start_norm: Array, budget: Array, due: 
     last = lax.while_loop(goes_on, visit, first)
     is_cut_short = last.passes + _least_passes(problem) > budget
     unknowable = last.is_over & ~last.is_root & (last.doubts > 0) & ~is_cut_short
-    return Outcome(last.x, last.norm, last.is_root, unknowable, last.passes)
+    return Outcome(last.x, last.norm, last.is_root, unknowable, is_cut_short, last.passes)
 
 
 def _least_passes(problem: Problem) -> int:
