@@ -17,6 +17,12 @@ os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / "
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # for quicker lowering
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle threads would spin on the other worker
+# Tracing and compiling make millions of small objects. These save a tenth of the time.
+os.environ.setdefault(
+    "GLIBC_TUNABLES",
+    ":".join(f"glibc.malloc.{option}" for option in ("tcache_count=4000", f"top_pad={2**26}")),
+)
+gc.set_threshold(200_000, 20, 100)
 if not OPTIMIZE_ALL:
     quicker_emitter = (
         "--xla_cpu_use_fusion_emitters=false"

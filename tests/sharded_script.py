@@ -21,11 +21,15 @@ import numpy as np  # noqa: E402
 import kaczjax  # noqa: E402
 
 SHAPE = (12, 32)
+SOURCE = np.random.default_rng(0).normal(size=SHAPE)
+
+
+def linear_part(u, xp=jnp):
+    return 5 * u - xp.roll(u, 1, 0) - xp.roll(u, 1, 1) - 0.5 * xp.roll(u, -1, 1)
 
 
 def F(u, source):
-    neighbours = jnp.roll(u, 1, 0) + jnp.roll(u, 1, 1) + 0.5 * jnp.roll(u, -1, 1)
-    return 5 * u - neighbours + u**3 - source
+    return linear_part(u) + u**3 - source
 
 
 def root(source, x0, method):
@@ -41,7 +45,7 @@ def main():
     sharding = jax.NamedSharding(mesh, jax.P(None, "columns"))
     source, x0 = (
         jax.make_array_from_callback(SHAPE, sharding, array.__getitem__)
-        for array in (np.random.default_rng(0).normal(size=SHAPE), np.zeros(SHAPE))
+        for array in (SOURCE, np.zeros(SHAPE))
     )
     gather = jax.jit(lambda x: x, out_shardings=jax.NamedSharding(mesh, jax.P()))
     results = {}

@@ -73,7 +73,7 @@ def test_a_block_of_huge_unknowns(n):
             u, v = x[0], x[1] / 1e12
             return 3 * u - p, second_difference(v) + 0.01 * v - q
 
-        u, v = kaczjax.solve(F, (jnp.zeros(n), jnp.zeros(n))).x
+        u, v = kaczjax.solve(F, (jnp.zeros(n), jnp.zeros(n)), "newton", atol=1e-9).x
         return u.mean() + v.mean() / 1e12
 
     matrix = 2.01 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
@@ -89,7 +89,7 @@ def test_a_preconditioner_does_not_hide_tiny_rows():
     u, t, c = np.random.default_rng(0).normal(size=(3, n))
 
     def root(p):
-        options = {"preconditioner": lambda x, r: r / rows, "atol": 1e30}
+        options = {"method": "newton", "preconditioner": lambda x, r: r / rows, "atol": 1e30}
         return kaczjax.solve(lambda x: rows * families.coupled(x, p), u, **options).x
 
     inverse = np.linalg.inv(families.coupled_jacobian(u))
@@ -142,7 +142,7 @@ def test_a_singular_jacobian_gives_nan(n, dense_limit):
     def derivatives(A, t):
         def root(q):
             return kaczjax.solve(
-                linear, jnp.zeros(n), args=(A, q), atol=1, dense_limit=dense_limit
+                linear, jnp.zeros(n), "newton", args=(A, q), atol=1, dense_limit=dense_limit
             ).x
 
         return both_modes(root, jnp.zeros(n), t, t)
@@ -174,7 +174,9 @@ def test_a_dense_ill_conditioned_system():
     x = rng.uniform(1, 2, n)
 
     def jacobian(A):
-        return jax.jacrev(lambda q: kaczjax.solve(linear, x, args=(A, q)).x)(A @ x)
+        return jax.jacrev(lambda q: kaczjax.solve(linear, x, "newton", args=(A, q), atol=1).x)(
+            A @ x
+        )
 
     for result, A in zip(jax.jit(jax.vmap(jacobian))(matrices), matrices, strict=True):
         exact = np.linalg.inv(A)

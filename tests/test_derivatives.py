@@ -1,3 +1,5 @@
+import functools
+
 import families
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,9 @@ from test_answers import cube, looped_sqrt
 
 import kaczjax
 
+# A derivative knows only the root, so most tests spare compiling auto and the default rule.
+solve = functools.partial(kaczjax.solve, atol=1e-12)
+
 
 def kepler(p, method="auto"):
     return kaczjax.solve(lambda y, p: y + jnp.sin(y) - p, jnp.zeros_like(p), method, args=p).x
@@ -22,7 +27,7 @@ def test_both_modes():
 
 
 def captured(p):
-    return kaczjax.solve(lambda x: p * (p * x - 6), 5, "abnkam").x
+    return solve(lambda x: p * (p * x - 6), 5, "abnkam").x
 
 
 @pytest.mark.parametrize(
@@ -40,7 +45,7 @@ def test_closed_over_parameter(transformed):
 
 def test_second_derivatives():
     def root(t):
-        return kaczjax.solve(lambda x: (1 + t) * x - 1, 0, "abnkam").x
+        return solve(lambda x: (1 + t) * x - 1, 0, "abnkam").x
 
     assert jax.grad(root)(1.0) == pytest.approx(-0.25)
     for second in (jax.hessian(root), jax.grad(jax.grad(root)), jax.jacfwd(jax.jacfwd(root))):
@@ -64,7 +69,7 @@ def test_a_tiny_cotangent_in_float32(n):
 )
 def test_a_singular_root_has_no_finite_derivative(F, n):
     def root(p):
-        return kaczjax.solve(F, jnp.zeros(n), "abnkam", args=p).x[0]
+        return solve(F, jnp.zeros(n), "abnkam", args=p).x[0]
 
     assert not np.isfinite(jax.grad(root)(0.0))
     assert not np.isfinite(jax.jacfwd(root)(0.0))
@@ -76,7 +81,7 @@ def test_a_singular_root_has_no_finite_derivative(F, n):
 )
 def test_failed_members_can_be_masked(F, n):
     def roots(p, shared):
-        sol = jax.vmap(lambda p: kaczjax.solve(F, jnp.ones(n), "abnkam", args=(p, shared)))(p)
+        sol = jax.vmap(lambda p: solve(F, jnp.ones(n), "abnkam", args=(p, shared)))(p)
         return sol.x[:, 0], sol.success
 
     @jax.jit
@@ -97,7 +102,7 @@ def test_failed_members_can_be_masked(F, n):
 
 def test_no_root_means_nan_in_forward_mode():
     def root(p):
-        return kaczjax.solve(lambda x: x**3 - p, [1, 1], "abnkam", max_steps=1).x
+        return solve(lambda x: x**3 - p, [1, 1], "abnkam", max_steps=1).x
 
     assert np.isnan(jax.jvp(root, (jnp.full(2, 8.0),), (jnp.array([1.0, -1.0]),))[1]).all()
 
@@ -105,7 +110,7 @@ def test_no_root_means_nan_in_forward_mode():
 @pytest.mark.parametrize("n", [1, 200])
 def test_f_with_only_one_kind_of_derivative(n):
     def by_vjp(p):
-        return kaczjax.solve(lambda x: cube(x) - p, jnp.ones(n), "abnkam").x[0]
+        return solve(lambda x: cube(x) - p, jnp.ones(n), "abnkam").x[0]
 
     def by_jvp(p):
         return kaczjax.solve(lambda x: looped_sqrt(x) - p, jnp.ones(n)).x[0]
@@ -149,7 +154,7 @@ def test_rectangular_systems_use_the_pseudoinverse(m, n, rank):
     A, b, x0, _ = random_linear_system(0, m, n, rank)
 
     def root(b):
-        return kaczjax.solve(linear, x0, "abnkam", args=(A, b)).x
+        return solve(linear, x0, "abnkam", args=(A, b)).x
 
     for jacobian in (jax.jacfwd, jax.jacrev):
         assert_allclose(jacobian(root)(b), np.linalg.pinv(A, rcond=1e-10), atol=1e-8)
@@ -157,14 +162,14 @@ def test_rectangular_systems_use_the_pseudoinverse(m, n, rank):
 
 def test_a_complex_root():
     def root(c):
-        return kaczjax.solve(lambda z: z**2 - c, 1 + 1j, "abnkam").x
+        return solve(lambda z: z**2 - c, 1 + 1j, "abnkam").x
 
     assert jax.grad(root, holomorphic=True)(-4 + 0j) == pytest.approx(1 / 4j)
 
 
 def test_aux_is_differentiable():
     def aux(p):
-        return kaczjax.solve(lambda x: (x**2 - p, p * x), 1, "abnkam", has_aux=True).aux
+        return solve(lambda x: (x**2 - p, p * x), 1, "abnkam", has_aux=True).aux
 
     assert jax.grad(aux)(4.0) == pytest.approx(3)
 
@@ -172,7 +177,7 @@ def test_aux_is_differentiable():
 def test_implicit_euler_in_scan():
     def final(rate):
         def advance(y, _):
-            return kaczjax.solve(lambda z: z - y + 0.1 * rate * z, y).x, None
+            return solve(lambda z: z - y + 0.1 * rate * z, y, "newton").x, None
 
         return jax.lax.scan(advance, jnp.array(1.0), length=5)[0]
 
@@ -186,8 +191,12 @@ def test_the_linear_solve_has_a_budget_and_a_tolerance():
     @jax.jit
     def gradient(**settings):
         def total(p):
-            return kaczjax.solve(
-                lambda x: second_difference(x) - p, jnp.zeros(n), linear_solver="krylov", **settings
+            return solve(
+                lambda x: second_difference(x) - p,
+                jnp.zeros(n),
+                "newton",
+                linear_solver="krylov",
+                **settings,
             ).x.sum()
 
         return jax.grad(total)(jnp.zeros(n))

@@ -4,9 +4,11 @@ import socket
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from helpers import ROOT, run_python
 from numpy.testing import assert_allclose
+from sharded_script import SOURCE, linear_part
 
 SCRIPT = ROOT / "tests" / "sharded_script.py"
 
@@ -39,18 +41,27 @@ def in_two_processes():
             process.kill()
 
 
-@pytest.fixture(scope="module")
-def on_one_device():
-    return last_line(run_python(SCRIPT, JAX_NUM_CPU_DEVICES="1"))
+def by_dense_newton():
+    """The root and the gradient that the script should find."""
+    source, u = SOURCE.ravel(), np.zeros(SOURCE.size)
+    units = np.eye(u.size).reshape(-1, *SOURCE.shape)
+    stencil = np.array([linear_part(unit, np).ravel() for unit in units]).T
+    for _ in range(20):
+        jacobian = stencil + np.diag(3 * u**2)
+        u = u - np.linalg.solve(jacobian, stencil @ u + u**3 - source)
+    return u, np.linalg.solve(jacobian.T, 2 * u)
 
 
 @pytest.mark.parametrize("launch", [on_four_devices, in_two_processes])
-def test_x_stays_sharded_and_matches_one_device(launch, on_one_device):
+def test_x_stays_sharded_and_is_right(launch):
+    root, gradient = by_dense_newton()
     for results in launch():
-        for name, expected in on_one_device.items():
-            assert results[name]["sharded"], name
-            assert results[name]["gathers"] == 0, name
-            assert_allclose(results[name]["values"], expected["values"], atol=1e-9)
+        assert len(results) == 4
+        for name, result in results.items():
+            assert result["sharded"], name
+            assert result["gathers"] == 0, name
+            expected = gradient if name == "gradient" else root
+            assert_allclose(np.ravel(result["values"]), expected, atol=1e-9)
 
 
 EXPLICIT = """
