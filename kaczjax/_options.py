@@ -7,6 +7,9 @@ from typing import Any
 
 from ._engine.setup import Limits, Setup
 from ._inputs.checks import LARGEST_COUNT, as_count, as_scalar, check_count, check_number
+from ._inputs.data import views
+from ._inputs.data.reading import Sampling
+from ._inputs.data.table import Part
 from ._inputs.layout import PyTree
 from ._inputs.problem import PROBLEM_OPTIONS, Problem, read_problem
 from ._linear.pseudoinverse import LinearSettings
@@ -20,8 +23,12 @@ def read_setup(
     F: Callable[..., Any],
     x0: PyTree,
     method: str | Method = "auto",
+    outlives_call: bool = False,
+    /,
     *,
     args: Any = (),
+    data: PyTree = None,
+    batch_size: int | None = None,
     max_steps: int = 100_000,
     max_passes: int | None = None,
     history: int = 0,
@@ -35,10 +42,16 @@ def read_setup(
     check_count("history", history)
     if is_traced(history):
         raise TypeError("history sets the size of arrays, so it must be a Python integer.")
-    problem = chosen.adapt(read_problem(F, x0, args, **problem_options))
+    sampling = None
+    if data is not None:
+        needs_sample = chosen.reads is Part.SAMPLE
+        sampling = Sampling(data, batch_size, chosen.default_batch, needs_sample, outlives_call)
+    elif batch_size is not None:
+        raise ValueError("batch_size has no effect without data, whose rows it counts.")
+    problem = chosen.adapt(read_problem(F, x0, args, sampling, **problem_options))
     if problem.known_root is not None and not history:
         raise ValueError("known_root is used only by the history; pass history=N too.")
-    chosen = chosen.bind(problem, args)
+    chosen = chosen.bind(views.view(problem, chosen.reads), args)
     return Setup(
         problem,
         chosen,

@@ -70,6 +70,7 @@ class Context(NamedTuple):
     single_precision: bool
     linear_solvers: tuple[str, ...] = ()  # for each of the run's loops
     could_be_sparse: bool = False
+    has_data: bool = False
 
 
 @jax.tree_util.register_dataclass
@@ -102,6 +103,7 @@ class Solution:
     history: History | None
     _context: Context = field(metadata={"static": True})
     _loop: Array | None = None  # the one that finished
+    _bad_row: Array | None = None  # of the data, after a failure; negative if there is none
 
     @property
     def stage_name(self) -> Any:
@@ -191,6 +193,11 @@ class Solution:
             for value in (self.status, self.residual_norm, self.steps, self.passes, self.stage)
         )
         context = self._context
+        if self._bad_row is not None and (row := np.asarray(self._bad_row)[member]) >= 0:
+            return (
+                f"No root: row {row} of the data is the first that is not finite, or whose "
+                "residual is not. Remove such rows, or start from a point where F is defined."
+            )
         if status == Status.NONFINITE and not np.isfinite(norm):
             return "F(x0) is not finite. Start from a point where F is defined."
         where = f" in stage {context.stages[stage]!r}" if len(context.stages) > 1 else ""
@@ -198,6 +205,8 @@ class Solution:
         headline, advice = _MESSAGES[Status(status)]
         if status <= Status.NOISE_LEVEL_REACHED:
             return f"{headline}: {facts}"
+        if context.has_data:
+            advice = _ADVICE_WITH_DATA.get(Status(status), advice)
         if context.constrained:
             advice += " There may be no root within the bounds or the projection's set."
         if context.could_be_sparse:
@@ -230,6 +239,13 @@ _MESSAGES = {
         "Stopped because x, F or its derivative is not finite",
         "Check x0, and keep x inside F's domain with bounds.",
     ),
+}
+
+_IF_NOISY = "If the data are noisy, pass noise_level."
+_ADVICE_WITH_DATA = {
+    Status.STALLED: "Either the rows disagree, or these steps cannot reconcile them from this "
+    f"start, or at this conditioning and precision. {_IF_NOISY}",
+    Status.STATIONARY: f"The rows disagree, at least near this x. {_IF_NOISY}",
 }
 
 

@@ -29,6 +29,8 @@ def solve(
     method: str | Method = "auto",
     *,
     args: Any = (),
+    data: PyTree = None,
+    batch_size: int | None = None,
     has_aux: bool = False,
     atol: float | Array | None = None,
     rtol: float | Array | None = None,
@@ -57,6 +59,9 @@ def solve(
         x0: The start, any pytree of arrays. A list or tuple of numbers is one vector.
         method: A name such as "auto" or "abnkam", or an object such as `ABNKAm(theta=0.1)`.
         args: Further arguments of F. Anything but a tuple is one argument.
+        data: A pytree of arrays with one leading axis. F is called as F(x, rows, *args) with some
+            of its rows, and returns the equations of each. Steps then read only a sample.
+        batch_size: The rows that a sampled step reads.
         has_aux: F returns (residual, aux).
         atol: Stop at |F(x)| <= atol + rtol |F(x0)|; if only one is given the other is 0. With
             neither, stop when each equation is small beside its own terms and a Newton correction
@@ -72,7 +77,7 @@ def solve(
         row_scale: Positive weights like the residual, or "auto". They shape the steps; the
             tolerances still apply to F as written.
         preconditioner: A function (x, r, *args), linear in r, that approximates J(x)^-1 r.
-        key: The random key of a randomised method. None is a fixed seed.
+        key: The random key of a randomised method, or of the samples. None is a fixed seed.
         history: Record this many iterates in `Solution.history`.
         known_root: Also record the distance to this point.
         callback: Called with the step number and the residual norm.
@@ -99,6 +104,8 @@ def solve(
         x0,
         method,
         args=args,
+        data=data,
+        batch_size=batch_size,
         has_aux=has_aux,
         atol=atol,
         rtol=rtol,
@@ -134,7 +141,7 @@ def start(F: Callable[..., Any], x0: PyTree, method: str | Method = "auto", **op
     >>> bool(run.finish().solution().success)
     True
     """
-    setup = read_setup(F, x0, method, **options)
+    setup = read_setup(F, x0, method, True, **options)
     return Run(setup, *begin_resumable(constant(setup)))
 
 

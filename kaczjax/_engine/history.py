@@ -27,7 +27,7 @@ def record_point(
 ) -> History | None:
     if history is None:
         return None
-    norms = _put(history.residual_norm, index, point.norm, condition)
+    norms = _put(history.residual_norm, index, point.norm / problem.share**0.5, condition)
     errors = history.error
     if errors is not None and problem.known_root is not None:
         errors = _put(errors, index, (point.x - problem.known_root).norm(), condition)

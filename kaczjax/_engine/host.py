@@ -16,9 +16,9 @@ from .._inputs.checks import LARGEST_COUNT
 from .._inputs.problem import Problem
 from .._transforms import CACHE_SIZE, bounded_jit
 from ..methods._contract import Stepper
-from . import loop
 from .interrupts import deferred_interrupt
 from .review import review
+from .sampled.loop import iterate
 from .setup import NEVER, Limits, Setup
 from .stages import blank_memory
 from .state import State
@@ -28,7 +28,7 @@ _SLICE_SECONDS = 0.25
 _FIRST_SLICE_PASSES = 4
 _FASTEST_GROWTH = 4
 
-_iterate = bounded_jit(loop.iterate, donate_argnums=(2, 3))
+_iterate = bounded_jit(iterate, donate_argnums=(2, 3))
 
 
 @functools.lru_cache(maxsize=CACHE_SIZE)
@@ -92,6 +92,7 @@ def advance(
     now, pause = state.fetched(), Limits(last_step, NEVER)
     structure = setup.problem.structure
     calls_back = structure is not None and structure.core.needs_host
+    calls_back |= setup.problem.table is not None and setup.problem.table.is_on_host
     with contextlib.closing(watch):
         while now.is_active(limits, pause):
             number, steps = int(now.stage.number), int(now.steps)

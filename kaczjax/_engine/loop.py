@@ -6,13 +6,16 @@ So F is compiled once, and one evaluation serves the stopping test and the vjp a
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._inputs.data import views
 from .._inputs.problem import Problem
 from .._linear.linearization import Evaluation
+from .._linear.vector import Vector
 from .._solution import Status
 from .._transforms import select
 from ..methods._contract import RUNNING, Stepper, Turn
@@ -32,14 +35,30 @@ class _Visit(NamedTuple):
     refused: Array
 
 
+class Resampling(NamedTuple):
+    """For a loop whose every step has other rows."""
+
+    problem_at: Callable[[State], Problem]
+    weight: float  # of the latest rows, in the running estimate of the norm
+
+    def estimate(self, last: Point, new: Point) -> Point:
+        def blend(old: Any, now: Any) -> Any:
+            if now is None or self.weight == 1:
+                return now
+            return jnp.hypot((1 - self.weight) ** 0.5 * old, self.weight**0.5 * now)
+
+        return Point(new.x, *map(blend, last[1:], new[1:]))
+
+
 def iterate(
-    problem: Problem,
+    fixed: Problem,
     method: Stepper,
     state: State,
     memory: Any,
     limits: Limits,
     pause: Limits,
     wanted: Any = True,
+    resampling: Resampling | None = None,
 ) -> tuple[State, Any]:
     """Take turns until the method ends, pauses or needs a check. Pausing changes no iterate."""
 
@@ -48,8 +67,11 @@ def iterate(
 
     def turn(carry: tuple[State, Any]) -> tuple[State, Any]:
         before, memory = carry
-        visit = _evaluate(problem, method, before, memory)
-        state, gained = _judge(problem, method, before, memory, visit)
+        problem = fixed if resampling is None else resampling.problem_at(before)
+        visit = judged = _evaluate(problem, method, before, memory)
+        if resampling is not None:
+            judged = visit._replace(point=resampling.estimate(before.here, visit.point))
+        state, gained = _judge(problem, method, before, memory, judged)
 
         # Under vmap, finished members come here too. They must not prolong inner loops.
         wants_step = is_active(carry) & ~visit.refused & (state.status == RUNNING)
@@ -83,13 +105,21 @@ def _evaluate(problem: Problem, method: Stepper, state: State, memory: Any) -> _
     moves = is_trial & jnp.isfinite(state.step_norm2)
     trial = problem.project(method.trial(state.here.x, state.step, memory))
     x = select(moves, trial, state.here.x)
-    evaluation = problem.linearize(x) if method.needs_products else Evaluation(problem.weighted, x)
-    point = Point(x, evaluation.f.norm(evaluation.peak), None)
-    if problem.row_weights is not None:
-        point = Point(x, problem.unweighted(evaluation.f).norm(), point.norm)
+    evaluation, point = _measure(problem, method, x)
     merit = jnp.where(jnp.isfinite(point.norm), point.merit, point.norm)
     arrived = (is_first | moves) & method.accepts(problem, merit, is_first, memory)
     return _Visit(evaluation, point, arrived, arrived & is_trial, is_trial & ~arrived)
+
+
+def _measure(problem: Problem, method: Stepper, x: Vector) -> tuple[Evaluation, Point]:
+    if problem.is_sampled:  # so all rows are meant, of which only the norms can be kept
+        point = Point(x, *views.norms_on_all_rows(problem, x))
+        return Evaluation(lambda _: Vector((point.merit,)), x), point
+    evaluation = problem.linearize(x) if method.needs_products else Evaluation(problem.weighted, x)
+    merit = evaluation.f.norm(evaluation.peak)
+    if problem.row_weights is None:
+        return evaluation, Point(x, merit, None)
+    return evaluation, Point(x, problem.unweighted(evaluation.f).norm(), merit)
 
 
 def _judge(

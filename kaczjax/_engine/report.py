@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._derivatives.implicit import differentiable_root
 from .._derivatives.missing_rules import forward_only
+from .._inputs.data import views
+from .._inputs.data.rows import NO_ROW
+from .._inputs.equations import Equations
+from .._inputs.problem import Problem
+from .._linear.vector import Vector
 from .._solution import Context, History, Solution, Status
-from .._transforms import bounded_jit, constant
+from .._transforms import bounded_jit, constant, when
 from ..methods._contract import RUNNING
 from .history import without_untaken_step
 from .setup import Setup
@@ -32,6 +38,7 @@ class _Report(NamedTuple):
     aux: list[Array]
     history: History | None
     loop: Array
+    bad_row: Array | None
 
 
 def solution_of(setup: Setup, state: State) -> Solution:
@@ -41,15 +48,18 @@ def solution_of(setup: Setup, state: State) -> Solution:
         setup.labels,
         constrained=problem.constraint is not None,
         single_precision=not problem.is_double,
-        linear_solvers=tuple(stage.method.linear_solver_name(problem) for stage in setup.stages),
+        linear_solvers=tuple(
+            m.linear_solver_name(views.view(problem, m.reads)) for _, m, *_ in setup.stages
+        ),
         could_be_sparse=problem.could_be_sparse,
+        has_data=problem.table is not None,
     )
     trees = arrays._replace(
         x=problem.x.skeleton.fill(arrays.x),
         residual=problem.f.skeleton.fill(arrays.residual),
         aux=problem.equations.signature.aux.fill(arrays.aux),
     )
-    return Solution(*trees[:-1], _context=context, _loop=trees.loop)
+    return Solution(*trees[:-2], _context=context, _loop=trees.loop, _bad_row=trees.bad_row)
 
 
 @bounded_jit
@@ -57,17 +67,49 @@ def _report(setup: Setup, state: State) -> _Report:
     problem, x = setup.problem, state.best.x
     found = verdict(constant(setup), state, state.best.norm) == int(Status.CONVERGED)
     x = differentiable_root(problem, x, found, setup.derivative)
-    residual, aux = problem.equations.evaluate(x)
+    # The last word goes to the residual that the user sees.
+    residual, aux, norm = _evaluate(problem, x)
     if not problem.has_vjp():
         residual, aux = forward_only((residual, aux))
-    # The last word goes to the residual that the user sees.
-    norm = constant(problem.f.pack(residual)).norm()
     status = verdict(constant(setup), state, norm)
     success = status <= int(Status.NOISE_LEVEL_REACHED)
     counts = (state.steps, state.passes, state.stage.label)
     history = without_untaken_step(state.history, state.steps)
     arrays, loop = problem.x.unpack(x), state.stage.number
-    return _Report(arrays, success, status, residual, norm, *counts, aux, history, loop)
+    bad_row = _bad_row(constant(problem), constant(x), ~success)
+    return _Report(arrays, success, status, residual, norm, *counts, aux, history, loop, bad_row)
+
+
+def _evaluate(problem: Problem, x: Vector) -> tuple[list[Array], list[Array], Array]:
+    """The residual, aux, and the residual's norm."""
+    if problem.is_sampled and not problem.equations.signature.aux.kept:
+        residual, norm = _in_chunks(problem.equations, x, constant(problem.table))
+        return residual, [], constant(norm)
+    residual, aux = problem.equations.evaluate(x)
+    return residual, aux, constant(problem.f.pack(residual)).norm()
+
+
+@jax.custom_jvp
+def _in_chunks(whole: Equations, x: Vector, table: Any) -> tuple[list[Array], Array]:
+    return table.residual(x)
+
+
+@_in_chunks.defjvp
+def _all_at_once(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    """In reverse mode, each chunk would add up a cotangent as large as the data."""
+    residual, change = jax.jvp(lambda whole, x: whole.evaluate(x)[0], primals[:2], tangents[:2])
+    norm = constant(primals[0].signature.f.pack(residual)).norm()
+    return (residual, norm), (change, jnp.zeros_like(norm))
+
+
+def _bad_row(problem: Problem, x: Vector, has_failed: Array) -> Array | None:
+    if (table := problem.table) is None:
+        return None
+
+    def find(_: Array, needed: Array) -> Array:
+        return table.first_bad_row(x * needed.astype(x.dtype))  # see `when`
+
+    return when(has_failed, find, jnp.int32(NO_ROW))
 
 
 def verdict(setup: Setup, state: State, norm: Array) -> Array:

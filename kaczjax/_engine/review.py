@@ -13,6 +13,7 @@ from .._inputs.problem import Problem
 from .._solution import Status
 from .._transforms import bounded_jit, select
 from ..methods._contract import BRACKETED, NO_STEP, RUNNING, Stepper
+from .sampled import check
 from .setup import Limits, Setup
 from .stages import Succession, hand_over
 from .state import BEGIN, OVER, State, first_status
@@ -42,7 +43,13 @@ def review(runner: Runner, setup: Setup, state: State) -> State:
 
     if any(stage.method.is_guaranteed for stage in setup.stages):
         state = runner.when(lambda s: s.status == BRACKETED, _accept, state)
-    if problem.tolerances is None:
+    if problem.is_sampled:
+        state = runner.when(
+            lambda s: check.is_due(s, setup.limits),
+            lambda s, needed: check.check(problem, s, setup.limits, needed),
+            state,
+        )
+    elif problem.tolerances is None:
         if first.is_newton(problem):
             state = runner.when(lambda s: _is_paused(s) & (s.stage.number == 0), take_trip, state)
         state = runner.when(

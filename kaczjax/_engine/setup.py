@@ -13,6 +13,7 @@ from .._inputs.checks import LARGEST_COUNT
 from .._inputs.problem import Problem
 from .._linear.pseudoinverse import LinearSettings
 from ..methods._contract import Method, Stage
+from ..methods._with_data import stages_with_data
 
 NEVER = np.int32(LARGEST_COUNT)
 
@@ -36,6 +37,8 @@ class Setup:
 
     @functools.cached_property
     def stages(self) -> tuple[Stage, ...]:
+        if self.problem.is_sampled:
+            return stages_with_data(self.method, self.problem)
         return self.method.stages(self.problem)
 
     @property

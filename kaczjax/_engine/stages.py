@@ -9,11 +9,15 @@ import numpy as np
 from jax import Array
 
 from .._inputs.constraints import Box, is_empty
+from .._inputs.data import views
+from .._inputs.data.table import Part
 from .._inputs.problem import Problem
+from .._linear.vector import Vector
 from .._solution import Status
 from .._transforms import bounded_jit, select
 from ..methods._contract import NO_STEP, RUNNING, Origin, Stepper
 from . import history
+from .sampled.loop import turn_passes
 from .setup import Setup
 from .state import BEGIN, OVER, Place, State, at_start, first_status
 
@@ -42,7 +46,7 @@ class Succession(NamedTuple):
 
 def _place(setup: Setup, number: int) -> Place:
     label, method, *_ = setup.stages[number]
-    return Place(number, setup.labels.index(label), 1 + method.least_passes(setup.problem))
+    return Place(number, setup.labels.index(label), turn_passes(setup.problem, method))
 
 
 @bounded_jit
@@ -57,12 +61,18 @@ def begin(setup: Setup) -> tuple[State, Any]:
             (is_empty(problem.constraint), Status.NONFINITE), otherwise=state.status
         )
         state = state._replace(status=status)
-    return state, setup.stages[0].method.blank_memory(problem, state.step)
+    return state, _memory_for(problem, setup.stages[0].method, state.step)
 
 
 @bounded_jit
 def blank_memory(problem: Problem, method: Stepper, state: State) -> Any:
-    return method.blank_memory(problem, 0 * state.best.x)
+    return _memory_for(problem, method, 0 * state.best.x)
+
+
+def _memory_for(problem: Problem, method: Stepper, zero: Vector) -> Any:
+    if problem.is_sampled and method.reads is not Part.ALL:
+        problem = views.drawn(problem, method.reads, jnp.int32(0))
+    return method.blank_memory(problem, zero)
 
 
 @bounded_jit

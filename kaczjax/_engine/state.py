@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._inputs.data.rows import NO_ROW
+from .._inputs.data.table import Part
 from .._inputs.problem import Problem
 from .._linear.vector import Vector
 from .._solution import History, Status
@@ -44,6 +46,16 @@ class Place(NamedTuple):
     turn_passes: Any  # the least that a turn must be able to spend
 
 
+class Sampling(NamedTuple):
+    """What a run with `data` keeps besides."""
+
+    candidate: Point  # the one to check next
+    pinned: Array  # rows that samples had missed
+    credit: Array  # passes over a batch or sample that have been counted, but not yet made
+    checks: Array
+    doubts: Array  # checks in a row that refuted the samples, and showed little gain
+
+
 class State(NamedTuple):
     """A run in progress, less the method's own memory."""
 
@@ -65,6 +77,7 @@ class State(NamedTuple):
     next_check: Array | None  # by the default rule, in passes
     is_refuted: Array | None  # the best point has failed that rule
     history: History | None
+    sampling: Sampling | None = None
 
     # These also work on a state from `fetched`, so that Python can decide without compiling.
 
@@ -105,7 +118,7 @@ def at_start(
 ) -> State:
     infinite, count, extent = jnp.array(jnp.inf, x.dtype), jnp.int32(0), 1 + x.norm()
     point = Point(x, infinite, None if problem.row_weights is None else infinite)
-    return State(
+    state = State(
         here=point,
         best=point,
         step=0 * x,  # unlike a constant, this inherits the sharding of x
@@ -124,6 +137,13 @@ def at_start(
         next_check=count if problem.tolerances is None else None,
         is_refuted=jnp.array(False) if problem.tolerances is None else None,
         history=history,
+    )
+    if not problem.is_sampled:
+        return state
+    assert problem.table is not None
+    pinned = jnp.full((problem.table.size(Part.BATCH) + 1) // 2, NO_ROW, jnp.int32)
+    return state._replace(
+        next_check=jnp.int32(NOW), sampling=Sampling(point, pinned, count, count, count)
     )
 
 

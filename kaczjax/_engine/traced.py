@@ -15,8 +15,8 @@ from jax import lax
 from .._inputs.problem import Problem
 from .._transforms import bounded_jit, when
 from ..methods._contract import Stepper
-from .loop import iterate
 from .review import review
+from .sampled.loop import iterate
 from .setup import NEVER, NO_PAUSE, Limits, Setup
 from .stages import begin, blank_memory
 from .state import State
@@ -98,7 +98,7 @@ def _advance(setup: Setup, state: State, memories: Any, pause: Limits) -> tuple[
             carry = when(active & (current == kind), functools.partial(run_kind, kind), carry)
         return review(_Runner(setup.problem, active), setup, carry[0]), carry[1]
 
-    if setup.problem.tolerances is not None and len(setup.stages) == 1:
+    if state.next_check is None and len(setup.stages) == 1:
         return run_kind(0, (state, memories), True)
     return lax.while_loop(
         lambda c: c[0].is_active(limits, pause), run_and_review, (state, memories)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +17,8 @@ from .._linear.vector import Vector
 from .._transforms import CACHE_SIZE, is_traced
 from .layout import Layout, PyTree, Skeleton, is_numeric, stack_number_lists, take_arrays
 from .tracing import Program, Traced, trace
+
+Rows = tuple[Sequence[Any], Skeleton]  # the arrays of some rows of the data, or their types
 
 
 class Signature(NamedTuple):
@@ -43,6 +45,11 @@ class Equations:
     def __call__(self, x: Vector) -> Vector:
         f = self.signature.f.pack(self.evaluate(x)[0])
         return f.map(_shard_like, x) if self.signature.f.size == x.size else f
+
+    def given(self, rows: Iterable[Any]) -> Equations:
+        """Equations that were traced with rows of the data, bound to these."""
+        function = self.function
+        return replace(self, function=Traced(function.program, (*function.parameters, *rows)))
 
     def has_vjp(self) -> bool:
         program = self.function.program
@@ -77,13 +84,13 @@ def _has_vjp(program: Program, signature: Signature) -> bool:
 
 
 def prepare(
-    F: Callable[..., Any], x0: PyTree, args: tuple, has_aux: bool
+    F: Callable[..., Any], x0: PyTree, args: tuple, has_aux: bool, data: Rows | None = None
 ) -> tuple[Equations, list]:
-    """The equations, and the arrays of x0."""
+    """The equations, and the arrays of x0. With `data`, they must still be `given` its rows."""
     if not callable(F):
         raise TypeError(f"F must be a function, not {type(F).__name__}.")
     start, skeleton = _read_start(x0)
-    build = functools.partial(_trace_equations, F, start, skeleton, has_aux)
+    build = functools.partial(_trace_equations, F, start, skeleton, has_aux, data)
     return with_args(build, args), start
 
 
@@ -135,6 +142,7 @@ def _trace_equations(
     start: list[Array],
     x_skeleton: Skeleton,
     has_aux: bool,
+    data: Rows | None,
     arrays: list,
     rest: Skeleton,
 ) -> Equations:
@@ -142,7 +150,8 @@ def _trace_equations(
     returned: list[np.dtype] = []
 
     def flat(*values: Array) -> list[Any]:
-        output = F(x_skeleton.fill(values[len(arrays) :]), *rest.fill(values[: len(arrays)]))
+        given = () if data is None else (data[1].fill(values[len(arrays) :]),)
+        output = F(x_skeleton.fill(values[-len(start) :]), *given, *rest.fill(values))
         if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
             raise TypeError("With has_aux=True, F must return a pair (residual, aux).")
         residual, aux = output if has_aux else (output, None)
@@ -157,7 +166,7 @@ def _trace_equations(
         rows = [r if any(r is f for f in floats) else _constant_row(r, fallback) for r in rows]
         return [*map(_as_inexact, rows), *extras]
 
-    function = trace(flat, "F", start, arrays)
+    function = trace(flat, "F", [*(data[0] if data else ()), *start], arrays)
     rows = function.program.jaxpr.out_avals[: skeletons[0].kept.count(None)]
     precisions = [jnp.finfo(dtype) for dtype in (*returned, *(array.dtype for array in start))]
     dtype = np.dtype(max(precisions, key=lambda info: info.bits).dtype)

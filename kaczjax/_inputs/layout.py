@@ -111,10 +111,10 @@ class Layout(NamedTuple):
         parts: list[Array] = []
         for array, dtype in zip(arrays, self.dtypes, strict=True):
             parts += [jnp.real(array), jnp.imag(array)] if dtype.kind == "c" else [array]
-        return self._vector(parts)
+        return self.from_parts(parts)
 
     def unpack(self, vector: Vector) -> list[Array]:
-        parts = iter(_recut(vector.leaves, self.part_shapes))
+        parts = iter(self.parts(vector))
         return [
             (jax.lax.complex(next(parts), next(parts)) if d.kind == "c" else next(parts)).astype(d)
             for d in self.dtypes
@@ -130,7 +130,7 @@ class Layout(NamedTuple):
             if jnp.iscomplexobj(array):
                 raise TypeError(f"{name} must be real.")
             parts += [array.astype(jnp.finfo(dtype).dtype)] * (1 + (dtype.kind == "c"))
-        return self._vector(parts)
+        return self.from_parts(parts)
 
     def match(self, values: PyTree, name: str) -> list[Array]:
         """Arrays of our shapes, from a scalar or from a pytree that broadcasts to ours."""
@@ -154,7 +154,10 @@ class Layout(NamedTuple):
                 f"{name} must be a scalar or a pytree that matches the shapes {shapes}: {error}"
             ) from error
 
-    def _vector(self, parts: Sequence[Array]) -> Vector:
+    def parts(self, vector: Vector) -> tuple[Array, ...]:
+        return _recut(vector.leaves, self.part_shapes)
+
+    def from_parts(self, parts: Sequence[Array]) -> Vector:
         return Vector(_recut([part.astype(self.dtype) for part in parts], self.vector_shapes))
 
 

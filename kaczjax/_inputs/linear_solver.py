@@ -21,6 +21,8 @@ def with_linear_solver(
     problem = replace(problem, dense_limit=0 if choice == "krylov" else dense_limit)
     if choice == "krylov" or (choice == "auto" and problem.is_small):
         return problem
+    if problem.is_sampled and choice == "auto":
+        return problem
     obstacle = _obstacle_to_entries(problem, is_sure=choice != "auto")
     if choice == "dense":
         if problem.f.size * problem.x.size > _MOST_DENSE_ENTRIES:
@@ -30,6 +32,8 @@ def with_linear_solver(
 
     if not problem.is_square:
         obstacle = f"F has {problem.f.size} equations in {problem.x.size} unknowns"
+    if problem.is_sampled:
+        obstacle = "with data, steps read only some of the rows"
     if not may_factor:
         obstacle = 'this method\'s steps are least-squares solves; use "newton" or "auto"'
     if choice == "sparse":

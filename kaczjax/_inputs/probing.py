@@ -20,14 +20,13 @@ from .._linear.linearization import Linearization
 from .._linear.sparse.structure import Analysis
 from .._transforms import constant, is_traced
 from .equations import Equations
+from .made_up import generic, is_number, may_run_on_any_values, stand_in
 from .problem import Problem
 from .tracing import Traced
 
 _KEPT_PATTERNS = 16
 _MOST_COUNTERS = 8  # a longer array of integers is taken for indices
 _MOST_VALUES_A_ROW = 64  # a longer array of floats is taken for a matrix
-# On made-up values a loop may never end, and a callback may do harm.
-_NEED_TRUE_VALUES = frozenset({"while", "pure_callback", "ffi_call"})
 
 
 def analysis_of(problem: Problem) -> Analysis:
@@ -51,9 +50,7 @@ def _obstacle(equations: Equations, start: Sequence[Array]) -> str:
     program = equations.function.program
     if is_traced(_layouts(equations)):
         return "its pattern depends on a traced matrix or index array"
-    if is_traced((equations, start)) and (
-        program.primitives & _NEED_TRUE_VALUES or program.jaxpr.effects
-    ):
+    if is_traced((equations, start)) and not may_run_on_any_values(program):
         return "it has a loop or a callback, and its arguments are traced"
     return ""
 
@@ -75,11 +72,7 @@ def _shapes_pattern(value: Any, unknowns: int) -> bool:
         return not is_traced(value)
     if jnp.issubdtype(dtype, jnp.integer):
         return np.size(value) > _MOST_COUNTERS
-    return _is_number(dtype) and np.size(value) > _MOST_VALUES_A_ROW * unknowns
-
-
-def _is_number(dtype: Any) -> bool:
-    return not jnp.issubdtype(dtype, jax.dtypes.extended)
+    return is_number(dtype) and np.size(value) > _MOST_VALUES_A_ROW * unknowns
 
 
 def _digest(value: Any) -> int:
@@ -125,29 +118,22 @@ def pattern_of(equations: Equations, start: Sequence[Array]) -> Any:
         return None
 
 
-def _generic(like: Any, rng: np.random.Generator) -> np.ndarray:
-    """Values between 0 and 1, which is where most functions are defined."""
-    real, imaginary = (rng.uniform(0.3, 0.7, like.shape) for _ in range(2))
-    return np.asarray(real + 1j * imaginary if like.dtype.kind == "c" else real, like.dtype)
-
-
 def _two_starts(array: Array, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     if is_traced(array):
-        return _generic(array, rng), -_generic(array, rng)
+        return generic(array, rng), -generic(array, rng)
     x = np.asarray(array)
-    move = np.where(x == 0, 1, np.abs(x)) * _generic(x, rng) / 10
+    move = np.where(x == 0, 1, np.abs(x)) * generic(x, rng) / 10
     return np.asarray(x + move, x.dtype), np.asarray(x - move, x.dtype)
 
 
 def _two_values(value: Any, unknowns: int, rng: np.random.Generator) -> tuple[Any, Any]:
     """Zeros are also tried filled in, and a traced mask is tried both ways."""
     kind = jax.typeof(value)
-    if not _is_number(kind.dtype):
-        with jax.ensure_compile_time_eval():
-            return (jnp.zeros(kind.shape, kind.dtype),) * 2
+    if not is_number(kind.dtype):
+        return (stand_in(kind, rng),) * 2
     if _shapes_pattern(value, unknowns):
         return value, value
     if kind.dtype == bool:
         return np.ones(kind.shape, bool), np.zeros(kind.shape, bool)
-    known = _generic(kind, rng) if is_traced(value) else np.asarray(value, kind.dtype)
-    return known, np.where(known == 0, _generic(kind, rng), known)
+    known = generic(kind, rng) if is_traced(value) else np.asarray(value, kind.dtype)
+    return known, np.where(known == 0, generic(kind, rng), known)

@@ -21,6 +21,8 @@ from .._linear.vector import Operator, Vector
 from .._transforms import bounded_jit, constant, is_traced
 from .checks import as_scalar, check_not_negative, check_number
 from .constraints import Constraint, read_constraint
+from .data.reading import Sampling, prepare_with_data
+from .data.table import Table
 from .equations import Equations, prepare, with_args
 from .layout import Layout, PyTree, Skeleton, owned, stack_number_lists, take_arrays
 from .tracing import Traced, trace
@@ -49,6 +51,8 @@ class Problem:
     known_root: Vector | None = None
     key: Array | None = None
     structure: Structure | None = None
+    table: Table | None = None
+    share: float = field(default=1.0, metadata={"static": True})  # of the data's rows, that it has
     could_be_sparse: bool = field(default=False, metadata={"static": True})  # if asked to
     is_dense: bool = field(default=False, metadata={"static": True})  # whatever its size
     dense_limit: int = field(default=dense.MOST_UNKNOWNS, metadata={"static": True})
@@ -118,7 +122,11 @@ class Problem:
         return Matrix.of(jacobian.matrix(), jacobian.domain, jacobian.image)
 
     def has_vjp(self) -> bool:
-        return self.equations.has_vjp()
+        return (self.equations if self.table is None else self.table.chunk).has_vjp()
+
+    @property
+    def is_sampled(self) -> bool:
+        return self.table is not None and self.table.batch is not None
 
     def matrix_passes(self) -> int:
         """A bound on the passes for a dense Jacobian, which may have to be built from vjps."""
@@ -174,6 +182,7 @@ def read_problem(
     F: Callable[..., Any],
     x0: PyTree,
     args: tuple,
+    sampling: Sampling | None = None,
     *,
     has_aux: bool = False,
     atol: Any = None,
@@ -187,7 +196,10 @@ def read_problem(
     known_root: PyTree = None,
     key: Array | None = None,
 ) -> Problem:
-    equations, start = prepare(F, x0, args, has_aux)
+    if sampling is None:
+        equations, start, table = *prepare(F, x0, args, has_aux), None
+    else:
+        equations, start, table = prepare_with_data(F, x0, args, has_aux, sampling)
     layout = equations.signature.x
     problem = Problem(
         equations,
@@ -196,6 +208,7 @@ def read_problem(
         _read_noise(noise_level, noise_factor, layout.dtype),
         read_constraint(bounds, project, layout, start),
         key=None if key is None else _read_key(key),
+        table=table,
     )
     if row_scale is not None:
         problem = _with_row_scale(problem, row_scale)
@@ -267,6 +280,10 @@ def _probe_rows(problem: Problem) -> Vector:
 def _read_preconditioner(problem: Problem, preconditioner: Any, args: tuple) -> Traced:
     if not callable(preconditioner):
         raise TypeError("preconditioner must be a function (x, r, *args) -> approximate J^-1 r.")
+    if problem.table is not None:
+        raise ValueError(
+            "A preconditioner acts on all rows at once, so it cannot be used with data."
+        )
     if not problem.is_square:
         raise ValueError(
             "A preconditioner needs a square system, but F has "

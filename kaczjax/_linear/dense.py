@@ -25,12 +25,16 @@ def is_small(m: int, n: int, most_unknowns: int = MOST_UNKNOWNS) -> bool:
     return n <= most_unknowns and (n <= _FEW_COLUMNS or m * n <= max(_MOST_ENTRIES, n * n))
 
 
+def fits_in_memory(m: int, n: int) -> bool:
+    return m * n <= _MOST_ENTRIES_AS_LAST_RESORT
+
+
 def may_fall_back(m: int, n: int) -> bool:
     """Whether to form a matrix on which Krylov solves fail.
 
     On several devices the vectors may be sharded, and the mere option would gather them.
     """
-    return m * n <= _MOST_ENTRIES_AS_LAST_RESORT and jax.device_count() == 1
+    return fits_in_memory(m, n) and jax.device_count() == 1
 
 
 def solve_quickly(matrix: Array, b: Array) -> tuple[Array, Array]:

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._inputs.data.table import Part
 from .._inputs.problem import Problem
 from .._linear.linearization import Linearization
 from .._linear.vector import Vector
@@ -118,6 +119,7 @@ class Method(abc.ABC):
     """What users choose. Subclasses are frozen dataclasses of options, and become pytrees."""
 
     name: ClassVar[str]
+    reads: ClassVar[Part] = Part.SAMPLE  # of the data, if there are any
 
     def __init_subclass__(cls) -> None:
         kind: Any = cls
@@ -150,6 +152,10 @@ class Method(abc.ABC):
     def bind(self, problem: Problem, args: tuple) -> Self:
         """Check that the method suits the problem, and turn its options into arrays."""
         return self._with(**typed_options(self, problem.x.dtype))
+
+    def default_batch(self, unknowns: int) -> int:
+        """The equations in a batch of the data."""
+        return max(256, unknowns)
 
     def passes_per_step(self) -> int:
         """Those of a step without a linear solve, for the default `max_passes`."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from .._inputs.data.table import Part
 from .._inputs.problem import Problem
 from .._linear.vector import Vector
 from .._solution import Status
@@ -22,6 +23,8 @@ from ._weights import read_weighting
 @dataclass(frozen=True, kw_only=True)
 class Kaczmarz(Stepper):
     """A method that chooses rows, and steps by those alone."""
+
+    reads = Part.BATCH
 
     patience: int | None = None
 
@@ -36,6 +39,8 @@ class Kaczmarz(Stepper):
 
     def default_patience(self, problem: Problem) -> int:
         # Single rows need many sweeps.
+        if problem.share < 1:
+            return 1000 + 20 * problem.x.size
         return 5000 + 200 * problem.f.size
 
     def adapt(self, problem: Problem) -> Problem:
@@ -65,13 +70,13 @@ class Kaczmarz(Stepper):
         record = StepRecord(
             alpha / average.unit / average.unit, beta, count(average.rows), fallback
         )
-        status = self.status(average.g2 == 0, average.share2)
+        status = self.status(problem, average.g2 == 0, average.share2)
         step = average.combined(alpha, beta, turn.last_step)
         return Proposal(step, record, self.least_passes(problem), status=status)
 
-    def status(self, is_stuck: Array, share2: Array) -> ArrayLike:
+    def status(self, problem: Problem, is_stuck: Array, share2: Array) -> ArrayLike:
         """`share2` is |f_B|^2 / |f|^2. Only the block's gradient is known to vanish."""
-        if self.rows_vary:
+        if self.rows_vary or problem.share < 1:
             return RUNNING
         whole = share2 >= 1 - 64 * jnp.finfo(share2.dtype).eps
         reason = jnp.where(whole, int(Status.STATIONARY), int(Status.STALLED))
@@ -106,6 +111,8 @@ class Block(Kaczmarz):
         return self.select is not None
 
     def default_patience(self, problem: Problem) -> int:
+        if problem.share < 1:
+            return 500 + 20 * problem.x.size // problem.f.size
         return 5000 + 10 * min(problem.f.size, 2000)
 
     def bind(self, problem: Problem, args: tuple) -> Self:
@@ -131,7 +138,8 @@ class Greedy(Block):
         return greedy(turn, self.theta)
 
     def bind(self, problem: Problem, args: tuple) -> Self:
-        return Block.bind(self._with(theta=0.5) if self.theta is None else self, problem, args)
+        theta = 0.5 if problem.share == 1 else 0.0  # a batch is paid for, so use all of it
+        return Block.bind(self._with(theta=theta) if self.theta is None else self, problem, args)
 
 
 @dataclass(frozen=True, kw_only=True)

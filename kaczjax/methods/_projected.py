@@ -44,7 +44,7 @@ class Projected(Block):
             krylov.PASSES_PER_ITERATION * (solve.iterations - before.iterations),
             solve,
             ready=solve.done,
-            status=self.status(solve.first_gradient2 == 0, b @ b),
+            status=self.status(problem, solve.first_gradient2 == 0, b @ b),
         )
 
 

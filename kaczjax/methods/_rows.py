@@ -30,6 +30,9 @@ class Row(Kaczmarz):
     def momentum(self) -> float:
         return 0.0
 
+    def default_batch(self, unknowns: int) -> int:
+        return 32
+
     def propose(self, problem: Problem, turn: Turn, memory: None) -> Proposal:
         row = Average.of(problem, turn, self.rows(problem, turn), Weighting())
         beta = jnp.where(has_momentum(turn), self.momentum, 0)

@@ -50,6 +50,8 @@ class Spectral(Stepper):
     patience: int = 100
 
     def bind(self, problem: Problem, args: tuple) -> Self:
+        if problem.share < 1:
+            raise ValueError('spectral cannot sample the rows of data. Use method="auto".')
         if not problem.is_square:
             raise ValueError(
                 f"spectral needs a square system, but F has {problem.f.size} equations in "

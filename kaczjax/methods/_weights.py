@@ -58,6 +58,12 @@ def read_weighting(
         raise ValueError(f'weights must be "paper", "uniform" or a pytree, not {weights!r}.')
     if isinstance(weights, str):
         weights = None if weights == "paper" else 1.0
+    is_fixed = [isinstance(v, str | int | float | None) for v in (weights, row_norms)]
+    if problem.share < 1 and not all(is_fixed):
+        raise ValueError(
+            "With data, weights and row_norms cannot be arrays or functions. Use row_scale to "
+            'weigh the rows, and "exact" or a number of probes for their norms.'
+        )
     if weights is None and not always_needs_norms:
         if row_norms is not None:
             raise ValueError("row_norms has no effect here: with the paper's weights they cancel.")

@@ -28,6 +28,7 @@ class Rows(NamedTuple):
     is_explained: Array
     is_small: Array  # |F| is at the target, and each row is as small beside its terms
     is_near: Array  # |F| is so small that a method may be unable to reduce it
+    is_wild: Array  # some row's rounding could not be measured
 
 
 def accuracy(problem: Problem) -> float:
@@ -81,7 +82,8 @@ def judge_rows(
     unexplained = exceeds(ULPS * rounding)
     is_small = (norm <= root_tolerance(problem, start_norm)) & is_likely & ~is_wild
     is_explained = ~unexplained.any() & ~is_wild & is_near
-    return Rows(rounding, cancels, unexplained, is_explained, is_small, is_near), passes + spent
+    rows = Rows(rounding, cancels, unexplained, is_explained, is_small, is_near, is_wild)
+    return rows, passes + spent
 
 
 def holds_still(

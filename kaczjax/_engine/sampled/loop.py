@@ -1,0 +1,136 @@
+"""Run the ordinary loop on some of the rows.
+
+Inside it, norms and passes are those of these rows. Outside, they are those of all rows, and the
+best point is the best that has been checked on all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._inputs.checks import LARGEST_COUNT
+from ..._inputs.data import views
+from ..._inputs.data.table import Part
+from ..._inputs.problem import Noise, Problem, Tolerances
+from ..._transforms import select
+from ...methods._contract import Stepper
+from .. import loop
+from ..setup import Limits
+from ..state import BEGIN, TRY, Point, State
+from ..stopping.targets import root_tolerance
+
+_MARGIN = 0.03  # of the tolerance; more steps cost less than a check that fails
+_STEADY = 256  # equations, whose norm is a fair estimate
+_STEADY_WITH_NOISE = 4096  # where a few per cent matter
+
+
+def per_pass(problem: Problem, part: Part) -> int:
+    """The passes over this part that count as one over all rows."""
+    assert problem.table is not None
+    return 1 if part is Part.ALL else problem.table.count // problem.table.size(part)
+
+
+def turn_passes(problem: Problem, method: Stepper) -> int:
+    """The least that a turn must be able to spend, with the check that may follow it."""
+    least = 1 + method.least_passes(views.view(problem, method.reads))
+    return 1 + -(-least // per_pass(problem, method.reads)) if problem.is_sampled else least
+
+
+def pinning(problem: Problem, state: State) -> Problem:
+    assert problem.table is not None and state.sampling is not None
+    return replace(problem, table=replace(problem.table, pinned=state.sampling.pinned))
+
+
+def iterate(
+    problem: Problem,
+    method: Stepper,
+    state: State,
+    memory: Any,
+    limits: Limits,
+    pause: Limits,
+    wanted: Any = True,
+) -> tuple[State, Any]:
+    """As `loop.iterate`, for any problem."""
+    if not problem.is_sampled:
+        return loop.iterate(problem, method, state, memory, limits, pause, wanted)
+    part, sampling, whole = method.reads, state.sampling, pinning(problem, state)
+    assert sampling is not None
+    some, per = views.view(problem, part), per_pass(problem, part)
+    scale = some.share**0.5
+
+    def on_rows(number: Any) -> Problem:
+        return _aimed(
+            whole if part is Part.ALL else views.drawn(whole, part, number), problem, state
+        )
+
+    def own(passes: Any) -> Array:
+        return jnp.clip(passes - state.passes, 0, LARGEST_COUNT // 2 // per) * per + sampling.credit
+
+    here = _scaled(state.here, scale)
+    unknown = _with_norms(here, lambda norm: jnp.full_like(norm, jnp.inf))
+    inner = state._replace(
+        here=here,
+        best=select(state.phase == BEGIN, unknown, sampling.candidate),
+        start_norm=scale * state.start_norm,
+        stage=state.stage._replace(turn_passes=jnp.int32(1 + method.least_passes(some))),
+        passes=jnp.int32(0),
+        next_check=None,
+        sampling=None,
+    )
+    resampling = None
+    if part is Part.BATCH:
+        steady = _STEADY if problem.noise is None else _STEADY_WITH_NOISE
+        resampling = loop.Resampling(
+            lambda now: on_rows(now.steps + (now.phase == TRY).astype(np.int32)),
+            min(1.0, some.f.size / steady),
+        )
+    inner, memory = loop.iterate(
+        on_rows(sampling.checks),
+        method,
+        inner,
+        memory,
+        limits._replace(passes=own(limits.passes - 1)),
+        pause._replace(passes=own(pause.passes)),
+        wanted & state.is_active(limits, pause) & ~state.awaits_check,
+        resampling,
+    )
+    passes = -((sampling.credit - inner.passes) // per)
+    credit = sampling.credit + passes * per - inner.passes
+    return inner._replace(
+        here=select(inner.passes > 0, _scaled(inner.here, 1 / scale), state.here),
+        best=state.best,
+        start_norm=state.start_norm,
+        stage=state.stage,
+        passes=state.passes + passes,
+        next_check=state.next_check,
+        sampling=sampling._replace(
+            # Estimates from different batches are too rough to say which point is the best.
+            candidate=inner.here if part is Part.BATCH else inner.best,
+            credit=credit,
+        ),
+    ), memory
+
+
+def _scaled(point: Point, scale: float) -> Point:
+    return _with_norms(point, lambda norm: scale * norm)
+
+
+def _with_norms(point: Point, change: Callable[[Array], Array]) -> Point:
+    return Point(point.x, *jax.tree.map(change, point[1:]))
+
+
+def _aimed(some: Problem, whole: Problem, state: State) -> Problem:
+    """The problem on some rows, with targets that should satisfy those on all."""
+    scale, noise = some.share**0.5, whole.noise
+    is_exact = some.share == 1 and whole.tolerances is not None
+    atol = (1 if is_exact else _MARGIN) * scale * root_tolerance(whole, state.start_norm)
+    if noise is not None and some.share < 1:
+        noise = Noise(scale * noise.level, (1 + noise.factor) / 2)
+    return replace(some, tolerances=Tolerances(atol, 0 * atol), noise=noise)

@@ -1,0 +1,118 @@
+"""The data, and F traced for each number of rows that a solve gives it."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._linear.vector import Vector
+from ..equations import Equations
+from ..tracing import Program
+from .host import HostArray
+from .rows import NO_ROW, Chunk, Chunks, Column
+
+
+class Part(enum.Enum):
+    """The rows that a method's step reads."""
+
+    BATCH = enum.auto()  # new ones for each step
+    SAMPLE = enum.auto()  # a few times as many equations as unknowns, kept for many steps
+    ALL = enum.auto()  # chunk by chunk
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Table:
+    """Its equations still lack their rows. It has no batch if every step is to read all at once."""
+
+    columns: tuple[Column, ...]
+    chunk: Equations
+    chunks: Chunks = field(metadata={"static": True})
+    batch: Equations | None = None
+    sample: Equations | None = None
+    pinned: Array | None = None  # rows that every batch and sample must have
+
+    @property
+    def count(self) -> int:
+        return self.chunks.rows
+
+    @property
+    def is_on_host(self) -> bool:
+        return any(isinstance(column, HostArray) for column in self.columns)
+
+    def equations_for(self, part: Part) -> Equations:
+        equations = {Part.BATCH: self.batch, Part.SAMPLE: self.sample, Part.ALL: self.chunk}[part]
+        assert equations is not None
+        return equations
+
+    def size(self, part: Part) -> int:
+        """The rows that F is given at once."""
+        return self.equations_for(part).signature.f.shapes[0][0]
+
+    def equations_on(self, part: Part, read: Callable[[Any], Array]) -> Equations:
+        return self.equations_for(part).given(map(read, self.columns))
+
+    def unseen(self, chunk: Chunk, f: Vector) -> Vector:
+        """f without the rows that an earlier chunk had."""
+        if self.chunks.length % self.chunks.width == 0:
+            return f
+        layout = self.chunk.signature.f
+        masks = [chunk.is_unseen.reshape(-1, *[1] * (len(shape) - 1)) for shape in layout.shapes]
+        return layout.pack(
+            [jnp.where(m, a, 0) for m, a in zip(masks, layout.unpack(f), strict=True)]
+        )
+
+    def residual(self, x: Vector) -> tuple[list[Array], Array]:
+        """Its arrays, and its norm."""
+
+        @jax.checkpoint  # or a derivative would keep every chunk
+        def evaluate(number: Array, x: Vector) -> list[Array]:
+            return self.equations_on(Part.ALL, Chunk(self.chunks, number).read).evaluate(x)[0]
+
+        def add(found: tuple[list[Array], Array], chunk: Chunk) -> tuple[list[Array], Array]:
+            pieces = evaluate(chunk.number, x)
+            f = self.unseen(chunk, self.chunk.signature.f.pack(jax.lax.stop_gradient(pieces)))
+            return list(map(chunk.write, found[0], pieces)), joint_norm(found[1], f.norm())
+
+        kinds = self.chunk.function.program.jaxpr.out_avals[: len(self.chunk.signature.f.shapes)]
+        blanks = [jnp.zeros_like(kind, shape=(self.count, *kind.shape[1:])) for kind in kinds]
+        return self.chunks.fold(add, (blanks, jnp.zeros((), x.dtype)))
+
+    def first_bad_row(self, x: Vector) -> Array:
+        """The first whose data or residual is not finite, or `NO_ROW`."""
+
+        def add(first: Array, chunk: Chunk) -> Array:
+            rows = list(map(chunk.read, self.columns))
+            for array in (*rows, *self.chunk.given(rows).evaluate(x)[0]):
+                if jnp.issubdtype(array.dtype, jnp.inexact):
+                    is_good = jnp.isfinite(array).all(axis=range(1, array.ndim))
+                    first = jnp.minimum(first, jnp.where(is_good, first, chunk.rows).min())
+            return first
+
+        first = self.chunks.fold(add, jnp.int32(self.count))
+        return jnp.where(first < self.count, first, NO_ROW)
+
+
+def joint_norm(first: Array, second: Array) -> Array:
+    return jnp.where(jnp.isnan(first + second), first + second, jnp.hypot(first, second))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class InChunks:
+    """Stands in for F on all rows, if those cannot be had at once."""
+
+    table: Table
+
+    @property
+    def program(self) -> Program:
+        return self.table.chunk.function.program
+
+    def __call__(self, *x: Array) -> Sequence[Array]:
+        return self.table.residual(self.table.chunk.signature.x.pack(x))[0]

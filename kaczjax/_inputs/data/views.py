@@ -1,0 +1,93 @@
+"""A problem with data, as it looks on some of the rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._linear import dense
+from ..._linear.vector import Vector
+from ..equations import Equations
+from ..problem import Problem
+from . import rows
+from .table import Part, joint_norm
+
+Norms = tuple[Array, Any]  # of the residual, and of the weighted one if there are weights
+
+
+def may_factor_sample(problem: Problem) -> bool:
+    assert problem.table is not None
+    size = problem.table.equations_for(Part.SAMPLE).signature.f.size
+    fits = size >= problem.x.size and dense.fits_in_memory(size, problem.x.size)
+    return fits and problem.dense_limit > 0 and not problem.is_explicitly_sharded
+
+
+def view(problem: Problem, part: Part) -> Problem:
+    """The problem in the shapes that a step on this part sees. It cannot be evaluated."""
+    if not problem.is_sampled or part is Part.ALL:
+        return problem
+    assert problem.table is not None
+    return _on(problem, part, problem.table.equations_for(part))
+
+
+def drawn(problem: Problem, part: Part, number: Array) -> Problem:
+    """The problem on the batch or the sample of this number."""
+    table = problem.table
+    assert table is not None
+    key = jax.random.fold_in(problem.key_at(number), part.value)
+    chosen = rows.draw(key, table.count, table.size(part))
+    if table.pinned is not None:
+        # A batch of one must leave some turns to the other rows.
+        pinned = jnp.where((len(chosen) > 1) | (number % 2 == 0), table.pinned, rows.NO_ROW)
+        chosen = rows.with_pinned(chosen, pinned)
+    return _reading(problem, part, lambda column: rows.take(column, chosen))
+
+
+def on_chunk(problem: Problem, chunk: rows.Chunk) -> Problem:
+    return _reading(problem, Part.ALL, chunk.read)
+
+
+def norms_on_all_rows(problem: Problem, x: Vector) -> Norms:
+    assert problem.table is not None
+
+    def add(norms: Norms, chunk: rows.Chunk) -> Norms:
+        some = on_chunk(problem, chunk)
+        return with_chunk(problem, norms, chunk, some.equations(x))
+
+    return problem.table.chunks.fold(add, no_norms(problem))
+
+
+def no_norms(problem: Problem) -> Norms:
+    zero = jnp.zeros((), problem.x.dtype)
+    return zero, None if problem.row_weights is None else zero
+
+
+def with_chunk(problem: Problem, norms: Norms, chunk: rows.Chunk, f: Vector) -> Norms:
+    assert problem.table is not None
+    f, (plain, weighted) = problem.table.unseen(chunk, f), norms
+    if (weights := on_chunk(problem, chunk).row_weights) is not None:
+        weighted = joint_norm(weighted, (weights * f).norm())
+    return joint_norm(plain, f.norm()), weighted
+
+
+def _reading(problem: Problem, part: Part, read: Callable[[Any], Array]) -> Problem:
+    assert problem.table is not None
+    some = _on(problem, part, problem.table.equations_on(part, read))
+    if problem.row_weights is None:
+        return some
+    weights = problem.f.parts(problem.row_weights)
+    return replace(some, row_weights=some.f.from_parts(list(map(read, weights))))
+
+
+def _on(problem: Problem, part: Part, equations: Equations) -> Problem:
+    share = equations.signature.f.size / problem.f.size
+    # A sample is there for data on which Krylov solves are slow.
+    is_dense = problem.is_dense or (part is Part.SAMPLE and may_factor_sample(problem))
+    return replace(
+        problem, equations=equations, table=None, structure=None, share=share, is_dense=is_dense
+    )

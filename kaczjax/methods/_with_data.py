@@ -1,0 +1,43 @@
+"""The stages of a run that samples its data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from jax import Array
+
+from .._inputs.data import views
+from .._inputs.data.table import Part
+from .._inputs.problem import Problem
+from ._auto import Auto
+from ._averaged import ABNKAm
+from ._contract import Method, Origin, Patience, Stage
+from ._levenberg_marquardt import LevenbergMarquardt
+from ._sweeping import Sweeping
+
+_STEPS_TO_HALVE = 50  # slower than this, projections finish sooner
+
+
+class _WhileQuick(ABNKAm):
+    def patience_for(self, problem: Problem, memory: Any, last_gain: Array) -> Patience:
+        batches = max(problem.x.size, 256) / problem.f.size
+        return Patience(0.5, int(_STEPS_TO_HALVE * max(1, batches)))
+
+
+_ALL_ROWS = Stage("all-rows", Sweeping(), Origin.BEST)
+_AUTO = (
+    Stage("abnkam", _WhileQuick()),
+    Stage("projection", LevenbergMarquardt(damping=1e-3, max_growth=10, patience=10), Origin.BEST),
+    Stage("projection", LevenbergMarquardt(balance=True, patience=10)),
+)
+
+
+def stages_with_data(method: Method, problem: Problem) -> tuple[Stage, ...]:
+    if isinstance(method, Auto):
+        pairs = [(stage, views.view(problem, stage.method.reads)) for stage in _AUTO]
+        suitable = [pair for pair in pairs if pair[0].method.suits(pair[1])] or pairs[:1]
+        stages = tuple(s._replace(method=s.method.bind(some, ())) for s, some in suitable)
+    else:
+        stages = method.stages(views.view(problem, method.reads))
+    # The paper's methods stay as published.
+    return stages if method.reads is Part.BATCH or not problem.has_vjp() else (*stages, _ALL_ROWS)
