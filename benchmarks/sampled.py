@@ -30,7 +30,9 @@ def tall_system(link, m, n, condition=1):
 
 
 def sampled(method, F, x0, data, atol):
-    run, _ = compiled(lambda x0, data: kaczjax.solve(F, x0, method, data=data, atol=atol).x, x0, data)
+    run, _ = compiled(
+        lambda x0, data: kaczjax.solve(F, x0, method, data=data, atol=atol).x, x0, data
+    )
     return lambda: run(x0, data)
 
 
@@ -50,15 +52,17 @@ def by_scipy(F, x0, data, atol):
         if np.linalg.norm(intermediate_result.fun) <= atol:
             raise StopIteration
 
-    return lambda: scipy.optimize.least_squares(
-        lambda x: np.asarray(residual(x, data)),
-        np.asarray(x0),
-        lambda x: np.asarray(jacobian(x, data)),
-        ftol=None,
-        gtol=None,
-        xtol=1e-15,
-        callback=stop,
-    ).x
+    return lambda: (
+        scipy.optimize.least_squares(
+            lambda x: np.asarray(residual(x, data)),
+            np.asarray(x0),
+            lambda x: np.asarray(jacobian(x, data)),
+            ftol=None,
+            gtol=None,
+            xtol=1e-15,
+            callback=stop,
+        ).x
+    )
 
 
 def by_optimistix(F, x0, data, atol):

@@ -163,3 +163,10 @@ def test_the_quick_look_at_the_rows_agrees_with_balancing(decades, is_even):
     A = LinearMap(lambda v: weights * v.map(second_difference), None, x, x)
     assert jax.jit(lambda wanted: has_even_rows(A, wanted))(True) == is_even
     assert balance(A, None, True, None).is_even == is_even
+
+
+def test_a_tall_system_in_which_one_row_alone_sees_an_unknown():
+    A, root = np.random.default_rng(0).normal(size=(256, 12)), np.linspace(-1, 1.5, 12)
+    A[1:, 1] = 0
+    sol = kaczjax.solve(lambda x: jnp.tanh(A @ x / 4) - np.tanh(A @ root / 4), np.zeros(12))
+    np.testing.assert_allclose(sol.x, root, rtol=1e-8)

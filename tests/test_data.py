@@ -237,7 +237,9 @@ def test_a_memmap_is_read_in_slices(tmp_path):
 
     def total(gain):
         data = (A[:M], y[:M])
-        return kaczjax.solve(lambda x, r: F(gain * x, r), X0, "abnkam", data=data, atol=1e-9).x.sum()
+        return kaczjax.solve(
+            lambda x, r: F(gain * x, r), X0, "abnkam", data=data, atol=1e-9
+        ).x.sum()
 
     assert jax.grad(total)(1.0) == pytest.approx(-ROOT.sum())
 

@@ -98,3 +98,24 @@ for choice in ("dense", "sparse"):
 
 def test_a_sharded_jacobian_is_not_formed_on_request():
     assert run_python("-c", REFUSED, JAX_NUM_CPU_DEVICES="4").count("would have to be gath") == 2
+
+
+SHARDED_DATA = """
+import re, jax, jax.numpy as jnp, numpy as np, kaczjax
+A = np.random.default_rng(0).normal(size=(40_000, 6)) / 3
+def solve(data):
+    F = lambda x, rows: jnp.tanh(rows[0] @ x) - rows[1]
+    return kaczjax.solve(F, np.zeros(6), "abnkam", data=data, atol=1e-3)
+for kind in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit):
+    with jax.set_mesh(jax.make_mesh((4,), "i", (kind,))):
+        data = jax.device_put((A, np.tanh(A.sum(axis=1))), jax.P("i"))
+        program = jax.jit(solve).lower(data).compile()
+        sol = program(data)
+        moves = re.findall(" all-gather| all-to-all| collective-permute", program.as_text())
+        print(sol.success, np.allclose(sol.x, 1, atol=1e-4), sol.residual.sharding.spec[0], moves)
+"""
+
+
+def test_sharded_data_stay_where_they_are():
+    printed = run_python("-c", SHARDED_DATA, JAX_NUM_CPU_DEVICES="4")
+    assert printed.splitlines() == ["True True i []"] * 2

@@ -53,7 +53,8 @@ class Fingerprint:
         self.is_repeatable = True  # False if no other key can equal this one
         self._places: dict[int, int] = {}
         self._has_refused = False
-        self.key = self._value(jaxpr, reachable=True, rules=True)
+        # Each equation remembers the mesh under which it was traced.
+        self.key: Hashable = self._value(jaxpr, True, True), jax.sharding.get_abstract_mesh()
         if self._has_refused:
             self.key = self.key, self._whole_derivative(jaxpr)
 

@@ -88,7 +88,8 @@ def sweep(
             extra = (fitted / old).map(lambda factor: jnp.clip(factor, 1e-3, 1e3) ** _OVERSHOOT)
             return select(number > 1, fitted * extra, fitted)
 
-        bold_rows = overshoot(rows, weights.rows)
+        is_tall = A.image.size > A.domain.size
+        bold_rows = rows if is_tall else overshoot(rows, weights.rows)
         norms, more = A.T.row_norms(
             _jittered(bold_rows, wanted), jnp.logical_and(wanted, may_change)
         )
@@ -98,6 +99,8 @@ def sweep(
         has_units = rows.max() * norms_of_rows.max() > float(jnp.finfo(rows.dtype).eps) ** -0.5
         has_units |= column_unevenness > _UNEVEN_COLUMNS
         done = factors.max() <= _BALANCED_COLUMNS * typical_factor
+        if is_tall:  # a column with few entries can grow as large as a row, but no larger
+            done |= (number > 1) & (factors.max() <= _BALANCED_COLUMNS)
         done |= is_first & ~has_units
         done |= jnp.logical_not(may_change) | (number + 1 >= _MOST_SWEEPS)
         fitted = overshoot(columns * factors / typical_factor, columns)

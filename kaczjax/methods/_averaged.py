@@ -25,7 +25,7 @@ class ABNKAm(Averaged):
                 -(|f_B|^2 / |g|^2) g      otherwise
 
     Args:
-        theta: The greedy threshold, in (0, 1]; 0.5 by default.
+        theta: The greedy threshold, in (0, 1]. The default is 0.5, or with `data` the whole batch.
         beta_max: The bound on the momentum.
         delta_tol: Delta is safe above `delta_tol` |g|^2 |p|^2. The default is 45 machine
             epsilons, 1e-14 in float64.
@@ -90,6 +90,7 @@ class ABNK(Averaged):
 
     name = "abnk"
     always_needs_norms = True
+    gains_from_many_rows = False
 
     alpha: float = 1.0
 

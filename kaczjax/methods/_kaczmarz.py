@@ -25,6 +25,7 @@ class Kaczmarz(Stepper):
     """A method that chooses rows, and steps by those alone."""
 
     reads = Part.BATCH
+    gains_from_many_rows: ClassVar[bool] = True  # if not, a batch only offers a choice of rows
 
     patience: int | None = None
 
@@ -36,6 +37,9 @@ class Kaczmarz(Stepper):
     @abc.abstractmethod
     def rows_vary(self) -> bool:
         """Whether the same point can get other rows later."""
+
+    def default_batch(self, unknowns: int) -> int:
+        return super().default_batch(unknowns) if self.gains_from_many_rows else 32
 
     def default_patience(self, problem: Problem) -> int:
         # Single rows need many sweeps.
@@ -111,6 +115,8 @@ class Block(Kaczmarz):
         return self.select is not None
 
     def default_patience(self, problem: Problem) -> int:
+        if problem.share < 1 and not self.gains_from_many_rows:
+            return super().default_patience(problem)
         if problem.share < 1:
             return 500 + 20 * problem.x.size // problem.f.size
         return 5000 + 10 * min(problem.f.size, 2000)
@@ -138,7 +144,8 @@ class Greedy(Block):
         return greedy(turn, self.theta)
 
     def bind(self, problem: Problem, args: tuple) -> Self:
-        theta = 0.5 if problem.share == 1 else 0.0  # a batch is paid for, so use all of it
+        # A batch is paid for, so use all of it.
+        theta = 0.0 if problem.share < 1 and self.gains_from_many_rows else 0.5
         return Block.bind(self._with(theta=theta) if self.theta is None else self, problem, args)
 
 

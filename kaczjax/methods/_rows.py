@@ -1,6 +1,6 @@
 """The single-row methods: x - alpha f_i / |grad F_i|^2 grad F_i.
 
-F is a black box, so a step costs a whole evaluation and a whole vjp.
+F is a black box, so a step costs an evaluation and a vjp: of all rows, or with `data` of a batch.
 """
 
 from __future__ import annotations
@@ -20,6 +20,8 @@ from ._weights import Weighting
 
 @dataclass(frozen=True, kw_only=True)
 class Row(Kaczmarz):
+    gains_from_many_rows = False
+
     alpha: float = 1.0
 
     @property
@@ -29,9 +31,6 @@ class Row(Kaczmarz):
     @property
     def momentum(self) -> float:
         return 0.0
-
-    def default_batch(self, unknowns: int) -> int:
-        return 32
 
     def propose(self, problem: Problem, turn: Turn, memory: None) -> Proposal:
         row = Average.of(problem, turn, self.rows(problem, turn), Weighting())

@@ -58,7 +58,8 @@ def check(problem: Problem, state: State, limits: Limits, needed: Any) -> State:
     # The rows that the samples have missed join them, and the method tries again.
     was_misled = ~state.has_failed | is_strict | ~(point.norm <= _MISLEADING * state.here.norm)
     target = targets.target(problem, start_norm)
-    doubts = jnp.where(point.norm - target < (state.best.norm - target) / 2, 0, sampling.doubts + 1)
+    excess, last_excess = (jnp.maximum(p.norm - target, 0) for p in (point, state.best))
+    doubts = jnp.where(excess < last_excess / 2, 0, sampling.doubts + 1)
     retries = has_ended & ~(is_root | is_noise) & was_misled & (doubts < _MOST_DOUBTS)
     floor = jnp.where(is_strict | ~is_finite, 0, _OUTLYING * point.norm / table.count**0.5)
     is_pinned = has_ended & (found.sizes > floor) & (is_finite | jnp.isinf(found.sizes))

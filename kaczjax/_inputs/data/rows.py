@@ -44,6 +44,12 @@ def take(column: Column, rows: Array) -> Array:
     return column.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False, **explicit)
 
 
+def blank_like(kind: Any, rows: int) -> Array:
+    """Zeros of this type and explicit sharding, but with so many rows."""
+    sharding = kind.sharding if any(kind.sharding.spec) else None
+    return jnp.zeros((rows, *kind.shape[1:]), kind.dtype, out_sharding=sharding)
+
+
 class Chunks(NamedTuple):
     """A chunk has `width` rows from each of `stripes` equal parts, so each device reads its own."""
 

@@ -15,7 +15,7 @@ from ..._linear.vector import Vector
 from ..equations import Equations
 from ..tracing import Program
 from .host import HostArray
-from .rows import NO_ROW, Chunk, Chunks, Column
+from .rows import NO_ROW, Chunk, Chunks, Column, blank_like
 
 
 class Part(enum.Enum):
@@ -81,7 +81,7 @@ class Table:
             return list(map(chunk.write, found[0], pieces)), joint_norm(found[1], f.norm())
 
         kinds = self.chunk.function.program.jaxpr.out_avals[: len(self.chunk.signature.f.shapes)]
-        blanks = [jnp.zeros_like(kind, shape=(self.count, *kind.shape[1:])) for kind in kinds]
+        blanks = [blank_like(kind, self.count) for kind in kinds]
         return self.chunks.fold(add, (blanks, jnp.zeros((), x.dtype)))
 
     def first_bad_row(self, x: Vector) -> Array:
