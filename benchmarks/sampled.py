@@ -4,6 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import lineax as lx
 import numpy as np
 import optimistix as optx
 import scipy.optimize
@@ -45,7 +46,7 @@ def on_all_rows(F, x0, data, atol):
 
 
 def by_scipy(F, x0, data, atol):
-    """With a jitted Jacobian, and stopped as soon as it meets the tolerance."""
+    """With a jitted Jacobian, LSMR in place of a slower SVD, and no step beyond the tolerance."""
     residual, jacobian = jax.jit(F), jax.jit(jax.jacfwd(F))
 
     def stop(intermediate_result):
@@ -60,17 +61,18 @@ def by_scipy(F, x0, data, atol):
             ftol=None,
             gtol=None,
             xtol=1e-15,
+            tr_solver="lsmr",
             callback=stop,
         ).x
     )
 
 
 def by_optimistix(F, x0, data, atol):
-    """Given just as many steps as it needs."""
+    """With conjugate gradients in place of a slower QR, and just as many steps as it needs."""
 
     @jax.jit(static_argnums=2)
     def solve(x0, data, steps):
-        solver = optx.LevenbergMarquardt(0, 0)
+        solver = optx.LevenbergMarquardt(0, 0, linear_solver=lx.Normal(lx.CG(1e-2, 0)))
         return optx.least_squares(F, solver, x0, data, max_steps=steps, throw=False).value
 
     steps = next(k for k in range(4, 30) if jnp.linalg.norm(F(solve(x0, data, k), data)) <= atol)
@@ -107,7 +109,7 @@ def settings(m, n, batches):
     variants |= {f"theta {theta}": {"theta": theta} for theta in (0.01, 0.1, 0.5)}
     variants |= {f"beta_max {bound}": {"beta_max": bound} for bound in (0, 1)}
     columns = []
-    for link, condition in ((link, condition) for link in LINKS for condition in (1, 10)):
+    for link, condition in ((link, condition) for link in LINKS for condition in (1, 30)):
         system = F, x0, data, atol = tall_system(link, m, n, condition)
 
         def run(options, F=F, x0=x0, data=data, atol=atol):
@@ -148,7 +150,7 @@ def main():
         sep="\n\n",
     )
     if not quick:
-        print(f"\n{settings(m, n, (32, 128, 1024, 4096))}")
+        print(f"\n{settings(m // 10, n, (32, 128, 1024, 4096))}")
 
 
 if __name__ == "__main__":

@@ -128,11 +128,12 @@ def test_new_values_do_not_recompile(n):
 
 @pytest.mark.parametrize("wrap", [lambda F: F, jax.jit, lambda F: jax.jit(jax.jit(F))])
 def test_closed_over_arrays_are_arguments(wrap):
-    def program_size(n):
+    def program_size(n, **options):
         data = np.random.default_rng(0).normal(size=n)
-        run = kaczjax.start(wrap(lambda x: x - data), np.zeros(n), "abnkam")
+        run = kaczjax.start(wrap(lambda x: x - data), np.zeros(n), "abnkam", **options)
         return len(jax.jit(lambda run: run.finish()).lower(run).as_text())
 
+    assert program_size(99_000, atol=1e-8) == program_size(10_000, atol=1e-8) < 100_000
     assert program_size(99_000) == pytest.approx(program_size(10_000), abs=1000)
 
 

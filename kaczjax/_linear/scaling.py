@@ -88,8 +88,7 @@ def sweep(
             extra = (fitted / old).map(lambda factor: jnp.clip(factor, 1e-3, 1e3) ** _OVERSHOOT)
             return select(number > 1, fitted * extra, fitted)
 
-        is_tall = A.image.size > A.domain.size
-        bold_rows = rows if is_tall else overshoot(rows, weights.rows)
+        bold_rows = overshoot(rows, weights.rows)
         norms, more = A.T.row_norms(
             _jittered(bold_rows, wanted), jnp.logical_and(wanted, may_change)
         )
@@ -99,13 +98,16 @@ def sweep(
         has_units = rows.max() * norms_of_rows.max() > float(jnp.finfo(rows.dtype).eps) ** -0.5
         has_units |= column_unevenness > _UNEVEN_COLUMNS
         done = factors.max() <= _BALANCED_COLUMNS * typical_factor
-        if is_tall:  # a column with few entries can grow as large as a row, but no larger
-            done |= (number > 1) & (factors.max() <= _BALANCED_COLUMNS)
         done |= is_first & ~has_units
         done |= jnp.logical_not(may_change) | (number + 1 >= _MOST_SWEEPS)
         fitted = overshoot(columns * factors / typical_factor, columns)
         unit = (sizes / fitted).sum() / sizes.size
         guess = sizes.map(lambda size, other: jnp.where(size > 0, size / unit, other), fitted)
+        if A.image.size > A.domain.size:
+            # A column with few entries can never match the others, and its weight grows for ever.
+            # So the last sweep goes back to the sizes.
+            plain = sizes.map(lambda size: jnp.where(size > 0, size / sizes.max(), 1))
+            fitted = select(number + 2 == _MOST_SWEEPS, plain, fitted)
         rows, columns = select(done, (rows, columns), (bold_rows, select(is_first, guess, fitted)))
     rows = rows.map(lambda weight: jnp.where(even_rows, typical, weight))
     return Sweep(Scaling(rows, columns), number + 1, even_rows & done, done, passes)
