@@ -2,6 +2,7 @@
 
 from . import compat, problems
 from ._compare import compare
+from ._least_squares import least_squares
 from ._pattern import jacobian_pattern
 from ._run import Run
 from ._solution import ConvergenceWarning, History, Solution, SolveError, Status
@@ -40,6 +41,7 @@ __all__ = [
     "compare",
     "compat",
     "jacobian_pattern",
+    "least_squares",
     "problems",
     "solve",
     "start",

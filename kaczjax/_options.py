@@ -3,18 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from ._display.bar import Bar
+from ._engine.covariance import check_size
 from ._engine.setup import Limits, Setup
+from ._engine.watch import UNWATCHED, Watch
 from ._inputs.checks import LARGEST_COUNT, as_count, as_scalar, check_count, check_number
 from ._inputs.data import views
 from ._inputs.data.reading import Sampling
 from ._inputs.data.table import Part
 from ._inputs.layout import PyTree
-from ._inputs.problem import PROBLEM_OPTIONS, Problem, read_problem
+from ._inputs.problem import PROBLEM_OPTIONS, Problem, Tolerances, read_problem
 from ._linear.pseudoinverse import LinearSettings
 from ._transforms import is_traced
 from .methods import Method, resolve
+from .methods._fit.stages import Fit
 
 _PASSES_PER_STEP = 20  # allowed by the default max_passes
 
@@ -48,7 +55,11 @@ def read_setup(
         sampling = Sampling(data, batch_size, chosen.default_batch, needs_sample, outlives_call)
     elif batch_size is not None:
         raise ValueError("batch_size has no effect without data, whose rows it counts.")
-    problem = chosen.adapt(read_problem(F, x0, args, sampling, **problem_options))
+    problem = read_problem(F, x0, args, sampling, **problem_options)
+    if isinstance(chosen, Fit):  # which no residual is small enough to end
+        never = Tolerances(*(as_scalar(value, problem.x.dtype) for value in (-1, 0)))
+        problem = replace(problem, tolerances=never, is_fit=True)
+    problem = chosen.adapt(problem)
     if problem.known_root is not None and not history:
         raise ValueError("known_root is used only by the history; pass history=N too.")
     chosen = chosen.bind(views.view(problem, chosen.reads), args)
@@ -59,6 +70,25 @@ def read_setup(
         _read_derivative(problem, derivative_rtol, derivative_max_passes),
         int(history),
     )
+
+
+def read_fit(
+    F: Callable[..., Any],
+    x0: PyTree,
+    outlives_call: bool = False,
+    /,
+    *,
+    covariance: bool = False,
+    **options: Any,
+) -> Setup:
+    if isinstance(options.get("row_scale"), str):
+        raise ValueError("In a fit, row_scale must be weights: they decide the answer.")
+    if not isinstance(covariance, bool | np.bool_):
+        raise TypeError(f"covariance must be True or False, not {covariance!r}.")
+    setup = read_setup(F, x0, Fit, outlives_call, **options)  # type: ignore[arg-type]
+    if covariance:
+        check_size(setup.problem)
+    return replace(setup, wants_covariance=bool(covariance))
 
 
 def _read_limits(problem: Problem, method: Method, max_steps: Any, max_passes: Any) -> Limits:
@@ -78,3 +108,14 @@ def _read_derivative(problem: Problem, rtol: Any, max_passes: Any) -> LinearSett
     check_number("derivative_rtol", rtol, "in [0, 1)", lambda v: 0 <= v < 1)
     check_count("derivative_max_passes", max_passes)
     return LinearSettings(as_scalar(rtol, problem.x.dtype), as_count(max_passes))
+
+
+def read_watch(callback: Any, every: Any, progress: bool) -> Watch:
+    if callback is None and not progress:
+        if every != 1:
+            raise ValueError("callback_every has no effect without callback.")
+        return UNWATCHED
+    if callback is not None and not callable(callback):
+        raise TypeError("callback must be a function (step, residual_norm).")
+    check_count("callback_every", every, least=1)
+    return Watch(callback, int(every), Bar() if progress else None)

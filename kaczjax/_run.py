@@ -1,21 +1,23 @@
-"""A solve in progress, as a pytree."""
+"""Run a solve: to its end, or as a pytree that the user advances."""
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
-from ._derivatives.implicit import differentiable_root
-from ._engine.driver import resume
-from ._engine.report import solution_of, verdict
+from ._engine.driver import is_transformed, resume, run_to_end
+from ._engine.report import differentiable, solution_of, verdict
 from ._engine.setup import Setup
 from ._engine.state import State
-from ._engine.traced import Memories
+from ._engine.traced import Memories, begin_resumable
+from ._engine.watch import Watch
 from ._inputs.checks import as_count, check_count
-from ._solution import Solution, Status
+from ._solution import ConvergenceWarning, Solution, Status
 from ._transforms import constant
 from .methods._contract import RUNNING
 
@@ -38,9 +40,7 @@ class Run:
         problem, state = self._setup.problem, self._state
         status = verdict(constant(self._setup), state, state.best.norm)
         found = (status == int(Status.CONVERGED)) & (state.status != RUNNING)
-        return problem.x.tree(
-            differentiable_root(problem, state.here.x, found, self._setup.derivative)
-        )
+        return problem.x.tree(differentiable(self._setup, state, state.here.x, found))
 
     @property
     def steps(self) -> Array:
@@ -71,3 +71,14 @@ class Run:
 
     def __repr__(self) -> str:
         return f"Run(method={self._setup.method.name}, steps={self.steps})"
+
+
+def begin_run(setup: Setup) -> Run:
+    return Run(setup, *begin_resumable(constant(setup)))
+
+
+def finish_and_warn(setup: Setup, watch: Watch) -> Solution:
+    solution = solution_of(setup, run_to_end(setup, watch))
+    if not is_transformed(setup) and not np.asarray(solution.success):
+        warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
+    return solution

@@ -10,13 +10,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from ._display.estimates import estimates
+from ._display.messages import FIT_MESSAGES, MESSAGES, MESSAGES_WITH_DATA, first_bad_entry
 from ._display.plots import plot_histories
 from ._display.tables import html_table
 from ._transforms import is_traced
 
 
 class Status(enum.IntEnum):
-    """Why a solve ended. The first two are successes."""
+    """Why a solve ended. The first two are successes, and only a fit has the last two."""
 
     CONVERGED = 0
     NOISE_LEVEL_REACHED = 1
@@ -25,6 +27,8 @@ class Status(enum.IntEnum):
     STALLED = 4
     STATIONARY = 5
     NONFINITE = 6
+    PLATEAU = 7
+    DIVERGED = 8
 
     @classmethod
     def _missing_(cls, value: object) -> Status | None:
@@ -37,7 +41,7 @@ class SolveError(RuntimeError):
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A solve outside JAX's transformations found no root."""
+    """A solve outside JAX's transformations found no root, or a fit no minimum."""
 
 
 class History(NamedTuple):
@@ -71,6 +75,7 @@ class Context(NamedTuple):
     linear_solvers: tuple[str, ...] = ()  # for each of the run's loops
     could_be_sparse: bool = False
     has_data: bool = False
+    is_fit: bool = False
 
 
 @jax.tree_util.register_dataclass
@@ -79,8 +84,8 @@ class Solution:
     """The result of a solve: an immutable pytree, with a leading axis under vmap.
 
     Attributes:
-        x: The root, in the structure of x0. On failure, the best finite iterate.
-        success: Whether the residual at `x` is finite and small.
+        x: The root or minimiser, in the structure of x0. On failure, the best finite iterate.
+        success: Whether the residual at `x` is finite and small; for a fit, a verified minimum.
         status: An integer that compares with the members of `Status`.
         residual: F(x).
         residual_norm: Its 2-norm.
@@ -89,6 +94,7 @@ class Solution:
         stage: The number of the stage that finished; see `stage_name`.
         aux: F's second output at `x`, with `has_aux`.
         history: A `History`, with `history=N`.
+        covariance: That of the ravelled x, from `least_squares` with `covariance=True`.
     """
 
     x: Any
@@ -104,6 +110,7 @@ class Solution:
     _context: Context = field(metadata={"static": True})
     _loop: Array | None = None  # the one that finished
     _bad_row: Array | None = None  # of the data, after a failure; negative if there is none
+    covariance: Array | None = None
 
     @property
     def stage_name(self) -> Any:
@@ -154,7 +161,7 @@ class Solution:
     @property
     def _has_values(self) -> bool:
         return isinstance(self.status, jax.Array | np.ndarray | np.integer) and not is_traced(
-            (self.status, self.residual_norm)
+            (self.status, self.residual_norm, self.covariance)
         )
 
     def _require_values(self, name: str) -> None:
@@ -180,11 +187,12 @@ class Solution:
         solvers = dict.fromkeys(self._context.linear_solvers[loop] for loop in loops)
         if any(solvers):
             summary["linear_solver"] = " + ".join(filter(None, solvers))
+        has_errors = self.covariance is not None and not np.ndim(self.status) and self.success
         return summary | {
             "residual_norm": _span(self.residual_norm, ".2e"),
             "steps": _span(self.steps, "d"),
             "passes": _span(self.passes, "d"),
-            "x": _sketch(self.x),
+            **(estimates(self.x, self.covariance) if has_errors else {"x": _sketch(self.x)}),
         }
 
     def _explain(self, member: tuple[int, ...]) -> str:
@@ -193,25 +201,29 @@ class Solution:
             for value in (self.status, self.residual_norm, self.steps, self.passes, self.stage)
         )
         context = self._context
+        lack = "No fit" if context.is_fit else "No root"
         if self._bad_row is not None and (row := np.asarray(self._bad_row)[member]) >= 0:
             return (
-                f"No root: row {row} of the data is the first that is not finite, or whose "
+                f"{lack}: row {row} of the data is the first that is not finite, or whose "
                 "residual is not. Remove such rows, or start from a point where F is defined."
             )
         if status == Status.NONFINITE and not np.isfinite(norm):
-            return "F(x0) is not finite. Start from a point where F is defined."
+            place = first_bad_entry(self.residual, member)
+            return (
+                f"F(x0) is not finite{place and f', first in {place}'}. Check the data, and start "
+                "from a point where F is defined."
+            )
         where = f" in stage {context.stages[stage]!r}" if len(context.stages) > 1 else ""
         facts = f"|F(x)| = {norm:.2e} after {steps} steps and {passes} passes{where}."
-        headline, advice = _MESSAGES[Status(status)]
+        messages = MESSAGES_WITH_DATA if context.has_data else MESSAGES
+        headline, advice = (FIT_MESSAGES if context.is_fit else messages)[Status(status).name]
         if status <= Status.NOISE_LEVEL_REACHED:
             return f"{headline}: {facts}"
-        if context.has_data:
-            advice = _ADVICE_WITH_DATA.get(Status(status), advice)
-        if context.constrained:
+        if context.constrained and not context.is_fit:
             advice += " There may be no root within the bounds or the projection's set."
         if context.could_be_sparse:
             advice += ' The Jacobian is sparse, and linear_solver="sparse" would factor it.'
-        if context.method != "auto":
+        if context.method != "auto" and not context.is_fit:
             advice += ' Try method="auto", which solves many more systems.'
         if context.single_precision:
             advice += (
@@ -219,34 +231,6 @@ class Solution:
                 'Call jax.config.update("jax_enable_x64", True) first, and use float64 arrays.'
             )
         return f"{headline}: {facts} {advice}"
-
-
-_MESSAGES = {
-    Status.CONVERGED: ("Converged", ""),
-    Status.NOISE_LEVEL_REACHED: ("Reached the noise level", ""),
-    Status.MAX_STEPS: ("No root within max_steps", "Raise max_steps, or start nearer a root."),
-    Status.MAX_PASSES: ("No root within max_passes", "Raise max_passes, or precondition."),
-    Status.STALLED: (
-        "Stalled without a root",
-        "Check that a root exists. Another start, scaling or a preconditioner may help. If |F| is "
-        "as small as you need, then rounding leaves x uncertain; atol accepts it regardless.",
-    ),
-    Status.STATIONARY: (
-        "Stopped at a stationary point of |F| that is not a root",
-        "The equations may be inconsistent; if not, try another start.",
-    ),
-    Status.NONFINITE: (
-        "Stopped because x, F or its derivative is not finite",
-        "Check x0, and keep x inside F's domain with bounds.",
-    ),
-}
-
-_IF_NOISY = "If the data are noisy, pass noise_level."
-_ADVICE_WITH_DATA = {
-    Status.STALLED: "Either the rows disagree, or these steps cannot reconcile them from this "
-    f"start, or at this conditioning and precision. {_IF_NOISY}",
-    Status.STATIONARY: f"The rows disagree, at least near this x. {_IF_NOISY}",
-}
 
 
 def _span(values: Array, form: str) -> str:

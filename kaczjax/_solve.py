@@ -2,24 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from jax import Array
 
-from ._display.bar import Bar
-from ._engine.driver import is_transformed, run_to_end
-from ._engine.report import solution_of
-from ._engine.traced import begin_resumable
-from ._engine.watch import UNWATCHED, Watch
-from ._inputs.checks import check_count
 from ._inputs.layout import PyTree
-from ._options import read_setup
-from ._run import Run
-from ._solution import ConvergenceWarning, Solution
-from ._transforms import constant
+from ._options import read_setup, read_watch
+from ._run import Run, begin_run, finish_and_warn
+from ._solution import Solution
 from .methods import Method
 
 
@@ -98,7 +89,7 @@ def solve(
     >>> bool(sol.success), round(float(sol.x), 5)
     (True, 3.0)
     """
-    watch = _read_watch(callback, callback_every, progress)
+    watch = read_watch(callback, callback_every, progress)
     setup = read_setup(
         F,
         x0,
@@ -124,10 +115,7 @@ def solve(
         derivative_max_passes=derivative_max_passes,
         **method_options,
     )
-    solution = solution_of(setup, run_to_end(setup, watch))
-    if not is_transformed(setup) and not np.asarray(solution.success):
-        warnings.warn(solution.message, ConvergenceWarning, stacklevel=2)
-    return solution
+    return finish_and_warn(setup, watch)
 
 
 def start(F: Callable[..., Any], x0: PyTree, method: str | Method = "auto", **options: Any) -> Run:
@@ -141,16 +129,4 @@ def start(F: Callable[..., Any], x0: PyTree, method: str | Method = "auto", **op
     >>> bool(run.finish().solution().success)
     True
     """
-    setup = read_setup(F, x0, method, True, **options)
-    return Run(setup, *begin_resumable(constant(setup)))
-
-
-def _read_watch(callback: Any, every: Any, progress: bool) -> Watch:
-    if callback is None and not progress:
-        if every != 1:
-            raise ValueError("callback_every has no effect without callback.")
-        return UNWATCHED
-    if callback is not None and not callable(callback):
-        raise TypeError("callback must be a function (step, residual_norm).")
-    check_count("callback_every", every, least=1)
-    return Watch(callback, int(every), Bar() if progress else None)
+    return begin_run(read_setup(F, x0, method, True, **options))

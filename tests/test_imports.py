@@ -12,6 +12,7 @@ PLACES = [
     "compat",
     "problems",
     "_solve",
+    "_least_squares",
     "_compare",
     "_pattern",
     "_run",

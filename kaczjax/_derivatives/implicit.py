@@ -28,7 +28,7 @@ from .._linear.pseudoinverse import (
     choose_scaling,
     is_regular,
 )
-from .._linear.solve import System, prepare
+from .._linear.solve import THREE_DIGITS, System, prepare
 from .._linear.vector import Vector
 from .._transforms import bounded_jit, constant, is_traced, select
 from .missing_rules import forward_only
@@ -165,6 +165,11 @@ def _solve_square(root: _Root, J: LinearMap, at: Linearization, b: Vector, allow
     problem, allowed = root.problem, allowed & _within_budget(root, at)
     policy = problem.policy(least_squares=False)
     system, _ = prepare(_jacobian(problem, at), abs(at.x), policy, allowed)
+    if problem.is_fit and not problem.is_small:
+        # A singular Hessian has b in its range, and is blurred by the gradient that is left.
+        rows, columns = system.scaling
+        test = system.solve(rows.noise(1) / rows, THREE_DIGITS, root.settings.max_passes, allowed)
+        allowed &= test.success & ((test.solution / columns).max_abs() < problem.eps ** (-2 / 3))
     return apply_inverse(J, Inversion(system, root.settings, allowed), b)
 
 

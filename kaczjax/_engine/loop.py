@@ -18,7 +18,7 @@ from .._linear.linearization import Evaluation
 from .._linear.vector import Vector
 from .._solution import Status
 from .._transforms import select
-from ..methods._contract import RUNNING, Stepper, Turn
+from ..methods._contract import MINIMUM, RUNNING, Stepper, Turn
 from . import history
 from .setup import Limits
 from .state import BEGIN, NOW, RESUME, TRY, Point, State, first_status
@@ -90,6 +90,8 @@ def iterate(
             mark=state.mark,
             target=targets.target(problem, state.start_norm),
             extent=state.extent,
+            start_norm=state.start_norm,
+            lowest=state.best.merit,
             is_first=before.phase == BEGIN,
             is_new=wants_step & visit.arrived,
             may_extrapolate=state.stage.label == 0,
@@ -112,7 +114,7 @@ def _evaluate(problem: Problem, method: Stepper, state: State, memory: Any) -> _
 
 
 def _measure(problem: Problem, method: Stepper, x: Vector) -> tuple[Evaluation, Point]:
-    if problem.is_sampled:  # so all rows are meant, of which only the norms can be kept
+    if problem.is_chunked:  # so all rows are meant, of which only the norms can be kept
         point = Point(x, *views.norms_on_all_rows(problem, x))
         return Evaluation(lambda _: Vector((point.merit,)), x), point
     evaluation = problem.linearize(x) if method.needs_products else Evaluation(problem.weighted, x)
@@ -215,4 +217,6 @@ def _choose_step(
         passes=state.passes + proposal.passes,
         history=history.record_step(state.history, state.steps, proposal.record, proposed, factor),
     )
+    if problem.is_fit:  # rounding may favour an earlier point, but this one is verified
+        later = later._replace(best=select(status <= MINIMUM, state.here, state.best))
     return later, proposal.memory

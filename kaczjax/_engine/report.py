@@ -9,15 +9,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._derivatives.implicit import differentiable_root
+from .._derivatives.minimum import differentiable_minimum
 from .._derivatives.missing_rules import forward_only
 from .._inputs.data import views
 from .._inputs.data.rows import NO_ROW
 from .._inputs.equations import Equations
 from .._inputs.problem import Problem
-from .._linear.vector import Vector
+from .._linear.vector import Vector, usable_unit
 from .._solution import Context, History, Solution, Status
 from .._transforms import bounded_jit, constant, when
-from ..methods._contract import RUNNING
+from ..methods._contract import MINIMUM, RUNNING
+from .covariance import covariance
 from .history import without_untaken_step
 from .setup import Setup
 from .state import State, first_status
@@ -39,6 +41,7 @@ class _Report(NamedTuple):
     history: History | None
     loop: Array
     bad_row: Array | None
+    covariance: Array | None
 
 
 def solution_of(setup: Setup, state: State) -> Solution:
@@ -53,36 +56,49 @@ def solution_of(setup: Setup, state: State) -> Solution:
         ),
         could_be_sparse=problem.could_be_sparse,
         has_data=problem.table is not None,
+        is_fit=problem.is_fit,
     )
     trees = arrays._replace(
         x=problem.x.skeleton.fill(arrays.x),
         residual=problem.f.skeleton.fill(arrays.residual),
         aux=problem.equations.signature.aux.fill(arrays.aux),
     )
-    return Solution(*trees[:-2], _context=context, _loop=trees.loop, _bad_row=trees.bad_row)
+    return Solution(*trees[:-3], context, *trees[-3:])
 
 
 @bounded_jit
 def _report(setup: Setup, state: State) -> _Report:
     problem, x = setup.problem, state.best.x
     found = verdict(constant(setup), state, state.best.norm) == int(Status.CONVERGED)
-    x = differentiable_root(problem, x, found, setup.derivative)
+    x = differentiable(setup, state, x, found)
     # The last word goes to the residual that the user sees.
     residual, aux, norm = _evaluate(problem, x)
     if not problem.has_vjp():
         residual, aux = forward_only((residual, aux))
     status = verdict(constant(setup), state, norm)
+    if problem.is_fit:  # then the norm is a result too, and has a derivative
+        scaled = problem.f.pack(residual) / (unit := usable_unit(norm))
+        norm = jnp.where(jnp.isfinite(norm), unit * jnp.sqrt(scaled @ scaled), norm)
     success = status <= int(Status.NOISE_LEVEL_REACHED)
     counts = (state.steps, state.passes, state.stage.label)
     history = without_untaken_step(state.history, state.steps)
     arrays, loop = problem.x.unpack(x), state.stage.number
     bad_row = _bad_row(constant(problem), constant(x), ~success)
-    return _Report(arrays, success, status, residual, norm, *counts, aux, history, loop, bad_row)
+    extras = loop, bad_row, covariance(problem, x, success) if setup.wants_covariance else None
+    return _Report(arrays, success, status, residual, norm, *counts, aux, history, *extras)
+
+
+def differentiable(setup: Setup, state: State, x: Vector, found: Array) -> Vector:
+    """x, with the derivative of an answer if it has been `found`, and NaN for one if not."""
+    if not setup.problem.is_fit:
+        return differentiable_root(setup.problem, x, found, setup.derivative)
+    is_isolated = found & (state.status == MINIMUM)
+    return differentiable_minimum(setup.problem, x, is_isolated, setup.derivative)
 
 
 def _evaluate(problem: Problem, x: Vector) -> tuple[list[Array], list[Array], Array]:
     """The residual, aux, and the residual's norm."""
-    if problem.is_sampled and not problem.equations.signature.aux.kept:
+    if problem.is_chunked and not problem.equations.signature.aux.kept:
         residual, norm = _in_chunks(problem.equations, x, constant(problem.table))
         return residual, [], constant(norm)
     residual, aux = problem.equations.evaluate(x)
@@ -123,6 +139,8 @@ def verdict(setup: Setup, state: State, norm: Array) -> Array:
     is_root = norm <= targets.root_tolerance(problem, start_norm)
     if problem.tolerances is None:  # two evaluations at rounding level differ
         is_root = claimed
+    if problem.is_fit:
+        is_root = state.status <= MINIMUM
     invalid_start = ~evaluated & (state.status == int(Status.NONFINITE))
     return first_status(
         (invalid_start | ~jnp.isfinite(norm), Status.NONFINITE),

@@ -34,6 +34,7 @@ class Setup:
     limits: Limits
     derivative: LinearSettings
     history: int = field(metadata={"static": True})
+    wants_covariance: bool = field(default=False, metadata={"static": True})
 
     @functools.cached_property
     def stages(self) -> tuple[Stage, ...]:

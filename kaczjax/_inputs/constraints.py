@@ -31,9 +31,9 @@ class Box:
 
         return x.map(clip, self.lower, self.upper)
 
-    def free_directions(self, x: Vector, gradient: Vector) -> Operator:
-        """The projector that freezes the entries that descent would push through a bound."""
-        free = x.map(
+    def free_entries(self, x: Vector, gradient: Vector) -> Vector:
+        """All but those that descent would push through a bound."""
+        return x.map(
             lambda value, slope, lower, upper: (
                 ~((value <= lower) & (slope > 0)) & ~((value >= upper) & (slope < 0))
             ),
@@ -41,6 +41,9 @@ class Box:
             self.lower,
             self.upper,
         )
+
+    def free_directions(self, x: Vector, gradient: Vector) -> Operator:
+        free = self.free_entries(x, gradient)
         return lambda v: v.masked(free)
 
     def outward(self, x: Vector) -> Vector:

@@ -21,7 +21,7 @@ def with_linear_solver(
     problem = replace(problem, dense_limit=0 if choice == "krylov" else dense_limit)
     if choice == "krylov" or (choice == "auto" and problem.is_small):
         return problem
-    if problem.is_sampled and choice == "auto":
+    if problem.is_chunked and choice == "auto":
         return problem
     obstacle = _obstacle_to_entries(problem, is_sure=choice != "auto")
     if choice == "dense":
@@ -30,10 +30,12 @@ def with_linear_solver(
         _refuse(choice, obstacle)
         return replace(problem, is_dense=True)
 
-    if not problem.is_square:
+    if not (problem.is_square or problem.is_fit):
         obstacle = f"F has {problem.f.size} equations in {problem.x.size} unknowns"
-    if problem.is_sampled:
-        obstacle = "with data, steps read only some of the rows"
+    if problem.is_chunked:
+        obstacle = "with data, F is given only some of the rows at a time"
+    if problem.is_fit and not problem.has_vjp():
+        obstacle = "F has no reverse-mode derivative"
     if not may_factor:
         obstacle = 'this method\'s steps are least-squares solves; use "newton" or "auto"'
     if choice == "sparse":

@@ -34,11 +34,12 @@ def analysis_of(problem: Problem) -> Analysis:
     if obstacle := _obstacle(equations, start):
         return Analysis(None, obstacle)
     is_made_up = is_traced((equations, start))
-    slot = _slot((equations.function.program, is_made_up, *map(_digest, _layouts(equations))))
+    layouts = map(_digest, _layouts(equations))
+    slot = _slot((equations.function.program, is_made_up, problem.is_fit, *layouts))
     if not slot:
         from .._linear.sparse.analysis import analyse  # SciPy is slow to import
 
-        pattern = pattern_of(equations, start)
+        pattern = pattern_of(equations, start, problem.is_fit)
         if pattern is None:
             slot.append(Analysis(None, "its Jacobian is dense"))
         else:
@@ -56,7 +57,7 @@ def _obstacle(equations: Equations, start: Sequence[Array]) -> str:
 
 
 def _layouts(equations: Equations) -> list[Any]:
-    size = equations.signature.x.size
+    size = max(equations.signature.x.size, equations.signature.f.size)
     return [value for value in equations.function.parameters if _shapes_pattern(value, size)]
 
 
@@ -80,22 +81,29 @@ def _digest(value: Any) -> int:
     return zlib.crc32((array if array.dtype.kind in "iu" else np.packbits(array != 0)).data)
 
 
-def pattern_of(equations: Equations, start: Sequence[Array]) -> Any:
-    """A SciPy array of booleans, or None if the Jacobian is dense."""
+def pattern_of(equations: Equations, start: Sequence[Array], is_normal: bool = False) -> Any:
+    """A SciPy array of booleans for J, or J^T J + I if `is_normal`; None if that is dense."""
+    from scipy.sparse import eye_array
+
     from .._linear.sparse import detection
 
     rng, signature = np.random.default_rng(0), equations.signature
     size, program = signature.x.size, equations.function.program
+    rows = max(size, signature.f.size)
     # A pattern is local, so that of two points is taken. They lie on either side of the start.
     pairs = [_two_starts(array, rng) for array in start]
-    pairs += [_two_values(value, size, rng) for value in equations.function.parameters]
+    pairs += [_two_values(value, rows, rng) for value in equations.function.parameters]
     with jax.ensure_compile_time_eval():
         points = jax.device_put(list(zip(*pairs, strict=True)))
 
     def product(point: tuple, flat: Array, transposed: bool) -> Array:
         function = replace(equations, function=Traced(program, point[len(start) :]))
         at = Linearization(function, signature.x.pack(point[: len(start)]), program.primitives)
-        image = (at.vjp if transposed else at.jvp)(at.x.unravel(flat)).ravel()
+        v = at.x.unravel(flat)
+        if is_normal:  # with uneven weights, since J's columns may be orthogonal
+            image = at.vjp(abs(at.f.noise(0)) * at.jvp(v)).ravel()
+        else:
+            image = (at.vjp if transposed else at.jvp)(v).ravel()
         return jnp.where(jnp.isfinite(image), image, 0)
 
     @functools.cache
@@ -109,13 +117,16 @@ def pattern_of(equations: Equations, start: Sequence[Array]) -> Any:
         first, second = (compiled(transposed)(point, flat) for point in points)
         return np.asarray(first, float) + np.asarray(second, float) / np.pi  # so as not to cancel
 
-    transpose = functools.partial(apply, True) if equations.has_vjp() else None
+    transpose = functools.partial(apply, not is_normal) if equations.has_vjp() else None
     products = detection.Products(functools.partial(apply, False), transpose, size, signature.eps)
     try:
         with np.errstate(all="ignore"):
-            return detection.detect(products)
+            pattern = detection.detect(products)
     except NameError:  # an axis is not bound: F reads other members of a batch
         return None
+    if pattern is None or not is_normal:
+        return pattern
+    return pattern + pattern.T + eye_array(size, dtype=bool)
 
 
 def _two_starts(array: Array, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -27,6 +27,8 @@ from .equations import Equations, prepare, with_args
 from .layout import Layout, PyTree, Skeleton, owned, stack_number_lists, take_arrays
 from .tracing import Traced, trace
 
+_MOST_ENTRIES_OF_A_FIT = 2**24
+
 
 class Tolerances(NamedTuple):
     atol: Array
@@ -53,6 +55,7 @@ class Problem:
     structure: Structure | None = None
     table: Table | None = None
     share: float = field(default=1.0, metadata={"static": True})  # of the data's rows, that it has
+    is_fit: bool = field(default=False, metadata={"static": True})  # so a minimum is sought
     could_be_sparse: bool = field(default=False, metadata={"static": True})  # if asked to
     is_dense: bool = field(default=False, metadata={"static": True})  # whatever its size
     dense_limit: int = field(default=dense.MOST_UNKNOWNS, metadata={"static": True})
@@ -103,6 +106,8 @@ class Problem:
         if self.is_dense or self.structure is not None:
             return self.is_dense
         fits = dense.is_small(self.f.size, self.x.size, self.dense_limit)
+        if self.is_fit and self.x.size <= self.dense_limit:  # fits tend to be ill conditioned
+            fits |= self.is_chunked or self.f.size * self.x.size <= _MOST_ENTRIES_OF_A_FIT
         return fits and self.preconditioner is None and not self.is_explicitly_sharded
 
     @property
@@ -125,8 +130,13 @@ class Problem:
         return (self.equations if self.table is None else self.table.chunk).has_vjp()
 
     @property
-    def is_sampled(self) -> bool:
+    def is_chunked(self) -> bool:
+        """Whether F is given only some rows of the data at a time."""
         return self.table is not None and self.table.batch is not None
+
+    @property
+    def is_sampled(self) -> bool:
+        return self.is_chunked and not self.is_fit
 
     def matrix_passes(self) -> int:
         """A bound on the passes for a dense Jacobian, which may have to be built from vjps."""

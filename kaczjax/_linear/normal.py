@@ -8,11 +8,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .krylov import usual_patience
+from .._transforms import select
 from .maps import LinearMap
 from .vector import Operator, Vector, ratio
 
-_FLAT = 1e-4  # of the preconditioned gradient's square, which estimates what is left to gain
+
+class Goal(NamedTuple):
+    """A solve ends when it meets any of these."""
+
+    gain: ArrayLike
+    flatness: float  # of the preconditioned gradient's square, beside its first
+    iterations: int
 
 
 class Solve(NamedTuple):
@@ -24,6 +30,7 @@ class Solve(NamedTuple):
     rho: Array
     first_rho: Array
     gain: Array  # 1 - |b - A d|^2
+    bend: Array  # the curvature along the last direction; if not positive, the solve ends there
     iterations: Array
     is_minimal: Array
     done: Array
@@ -47,36 +54,37 @@ def precondition(factor: Array | None, v: Vector) -> Vector:
 def begin(descent: Vector, preconditioner: Operator) -> Solve:
     direction, no = preconditioner(descent), jnp.array(False)
     rho = descent @ direction
-    return Solve(0 * descent, descent, direction, rho, rho, 0 * rho, jnp.int32(0), no, no)
+    return Solve(
+        0 * descent, descent, direction, rho, rho, 0 * rho, 1 + 0 * rho, jnp.int32(0), no, no
+    )
 
 
 def iterate(
-    product: Operator,
-    preconditioner: Operator,
-    state: Solve,
-    tolerance: ArrayLike,
-    until: ArrayLike,
-    is_well_conditioned: bool,
+    product: Operator, preconditioner: Operator, state: Solve, goal: Goal, until: ArrayLike
 ) -> Solve:
-    """Go on until |b - A d| <= tolerance, or the minimum, or iteration number `until`."""
-    x = state.solution
-    flat = _FLAT if is_well_conditioned else jnp.finfo(x.dtype).eps ** 0.75
+    """Go on until the goal, or iteration number `until`. `product` may also be a Hessian's."""
 
     def advance(last: Solve) -> Solve:
         p = last.direction
         q = product(p)
-        alpha = ratio(last.rho, p @ q)
+        curvature = p @ q
+        has_no_minimum = curvature <= 0
+        alpha = jnp.where(has_no_minimum, 0, ratio(last.rho, curvature))
         descent = last.descent - alpha * q
         z = preconditioner(descent)
         rho, gain, count = descent @ z, last.gain + alpha * last.rho, last.iterations + 1
-        is_minimal = rho <= flat * last.first_rho
-        done = (
-            is_minimal | ~(gain < 1 - jnp.square(tolerance)) | (count >= 4 * usual_patience(x.size))
-        )
-        direction = z + ratio(rho, last.rho) * p
-        solution = last.solution + alpha * p
+        is_minimal = rho <= goal.flatness * last.first_rho
         return Solve(
-            solution, descent, direction, rho, last.first_rho, gain, count, is_minimal, done
+            solution=last.solution + alpha * p,
+            descent=descent,
+            direction=select(has_no_minimum, p, z + ratio(rho, last.rho) * p),
+            rho=rho,
+            first_rho=last.first_rho,
+            gain=gain,
+            bend=ratio(curvature, p @ p),
+            iterations=count,
+            is_minimal=is_minimal,
+            done=is_minimal | has_no_minimum | ~(gain < goal.gain) | (count >= goal.iterations),
         )
 
     return lax.while_loop(lambda last: ~last.done & (last.iterations < until), advance, state)

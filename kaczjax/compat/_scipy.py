@@ -11,7 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._extras import require
+from .._inputs.equations import prepare
 from .._inputs.layout import stack_number_lists
+from .._options import read_fit
+from .._run import begin_run
 from .._solve import start
 from ..methods import Method
 
@@ -20,6 +23,7 @@ _SCIPY_METHODS = frozenset({
     "excitingmixing", "krylov", "df-sane",
 })  # fmt: skip
 _RENAMED = {"maxiter": "max_steps", "maxfev": "max_passes", "fatol": "atol"}
+_FIT_OPTIONS = {"max_steps", "max_passes", "bounds", "linear_solver", "dense_limit"}
 _WITHOUT_COUNTERPART = frozenset({
     "M", "band", "col_deriv", "diag", "disp", "eps", "eta_strategy", "factor", "fnorm", "ftol",
     "gtol", "jac_options", "line_search", "nit", "sigma_0", "sigma_eps", "tol_norm", "xatol",
@@ -44,8 +48,9 @@ def root(
         x0: An array or a list of numbers.
         args: Further arguments of `fun`.
         method: One of ours. SciPy's names run "auto", with a warning except for the default.
+            But "lm" on a tall system runs `least_squares`, if that has the options given.
         jac: Ignored, with a warning. If True, `fun` returns (residual, Jacobian).
-        tol: A bound on the residual's 2-norm.
+        tol: A bound on the residual's 2-norm. A fit needs none: it goes on to rounding level.
         callback: Called as callback(x, f) after each step.
         options: `maxiter`, `maxfev`, `fatol`, or keyword arguments of `kaczjax.start`. SciPy's
             other options give a warning.
@@ -66,10 +71,6 @@ def root(
     name = method.lower() if isinstance(method, str) else None
     if name in ("hybr", "lm"):
         start_x = start_x.ravel()
-    if name in _SCIPY_METHODS:
-        if name != "hybr":
-            warn(f'kaczjax has no method {method!r}; it runs "auto".')
-        method = "auto"
     if jac is not None and jac is not False:
         warn("jac is ignored: kaczjax takes its derivatives from JAX.")
     if start_x.dtype != np.float32 and start_x.dtype != np.complex64 and not jax.enable_x64.value:
@@ -78,7 +79,7 @@ def root(
             'jax.config.update("jax_enable_x64", True) first, or pass a float32 x0.'
         )
 
-    settings: dict[str, Any] = {} if tol is None else {"atol": tol}
+    settings: dict[str, Any] = {}
     for option, value in (options or {}).items():
         if option in _WITHOUT_COUNTERPART:
             if value is not None and value is not False:
@@ -94,7 +95,16 @@ def root(
         return output if output is None or name not in ("hybr", "lm") else jnp.ravel(output)
 
     args = args if isinstance(args, tuple) else (args,)
-    run = start(residual, start_x, method, args=tuple(args), **settings)
+    if name == "lm" and settings.keys() <= _FIT_OPTIONS and _is_tall(residual, start_x, args):
+        run = begin_run(read_fit(residual, start_x, True, args=tuple(args), **settings))
+        method = "least-squares"
+    else:
+        if name in _SCIPY_METHODS:
+            if name != "hybr":
+                warn(f'kaczjax has no method {method!r}; it runs "auto".')
+            method = "auto"
+        settings = settings if tol is None else {"atol": tol} | settings
+        run = start(residual, start_x, method, args=tuple(args), **settings)
     while callback is not None and not run.done:
         steps, run = run.steps, run.step()
         if run.steps > steps:
@@ -110,3 +120,8 @@ def root(
         nfev=int(solution.passes),
         method=method if isinstance(method, str) else method.name,
     )
+
+
+def _is_tall(residual: Callable[..., Any], x0: np.ndarray, args: tuple) -> bool:
+    signature = prepare(residual, x0, tuple(args), has_aux=False)[0].signature
+    return signature.f.size > signature.x.size

@@ -28,7 +28,9 @@ from ._ranges import check_options, typed_options
 # What a method can report, besides a failing `Status`.
 RUNNING = -1
 BRACKETED = -2  # x is a root, since F is continuous there and changes sign
-NO_STEP = max(Status) + 1  # the linear solver has failed; the next stage has a better one
+MINIMUM = -3  # of a fit
+FLAT_MINIMUM = -4  # one that is not isolated, and so has no derivative
+NO_STEP = max(Status) + 1  # the next stage has a better step from here
 
 _MOST_SHORTENINGS = 40
 _LONGEST_RETRY = 1e3  # times the extent
@@ -52,6 +54,8 @@ class Turn(NamedTuple):
     mark: Any = None  # the merit of the last such point, also from a stage that ended in NO_STEP
     target: Any = None  # the norm at which the run will stop
     extent: Any = None  # a bound on max(|x|, 1)
+    start_norm: Any = None  # of the unweighted residual at x0
+    lowest: Any = None  # merit, in any stage
     is_first: Any = None  # the method starts here, and must not read its memory
     is_new: Any = None  # False if the method paused here, or if no step from here is wanted
     may_extrapolate: Any = None  # only in a first attempt; later stages and tests go cautiously

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._inputs.data import views
-from .._inputs.data.rows import Chunk
 from .._inputs.data.table import Part
+from .._inputs.objective import Objective
 from .._inputs.problem import Problem
 from .._linear import normal
+from .._linear.krylov import usual_patience
 from .._linear.vector import Vector, usable_unit
 from .._solution import Status
 from .._transforms import select, when
@@ -21,6 +22,7 @@ from ._contract import RUNNING, Patience, Proposal, Stepper, StepRecord, Turn
 _PRODUCT_PASSES = 3  # F, since nothing is kept of a chunk, then a jvp and a vjp
 _GRADIENT_PASSES = 2
 _FORCING = 0.01
+_FLAT = 1e-4  # with a preconditioner, the gradient shows what is left to gain
 _LEAST_PROMISE = 1e-4
 _MOST_SHORTENINGS = 12
 
@@ -57,6 +59,9 @@ class Sweeping(Stepper):
     def propose(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:
         x, unit = turn.point.x, usable_unit(turn.merit)
 
+        def objective(at: Vector) -> Objective:
+            return Objective(problem, at, unit)
+
         def operators(memory: _Memory) -> tuple[Any, Any]:
             """The product and the preconditioner, within the directions that x may take."""
             constraint = problem.constraint
@@ -66,7 +71,7 @@ class Sweeping(Stepper):
                 else constraint.free_directions(x, memory.gradient)
             )
             return (
-                lambda v: _summed(problem, x, unit, lambda point: point.jvp(v)),
+                lambda v: objective(x).product(v / unit) / unit,
                 lambda r: free(normal.precondition(memory.factor, free(r))),
             )
 
@@ -75,7 +80,7 @@ class Sweeping(Stepper):
             if views.may_factor_sample(problem):
                 sample = views.drawn(problem, Part.SAMPLE, turn.steps)
                 factor = normal.inverse_factor(sample.linearize(at).as_map() / unit)
-            gradient = _summed(problem, at, unit, lambda point: point.f)
+            gradient = objective(at).gradient() / unit
             memory = _Memory(turn.merit, gradient, factor, memory.solve)
             return memory._replace(solve=normal.begin(-1.0 * gradient, operators(memory)[1]))
 
@@ -89,9 +94,9 @@ class Sweeping(Stepper):
         until = before.iterations + (turn.passes_left - passes) // _PRODUCT_PASSES
         aim = turn.target / 2 if problem.noise is None else (problem.noise.level + turn.target) / 2
         forcing = jnp.maximum(_FORCING, aim / turn.norm)
-        solve = normal.iterate(
-            *operators(memory), before, forcing, until, views.may_factor_sample(problem)
-        )
+        flatness = _FLAT if views.may_factor_sample(problem) else problem.eps**0.75
+        goal = normal.Goal(1 - forcing**2, flatness, 4 * usual_patience(x.size))
+        solve = normal.iterate(*operators(memory), before, goal, until)
         reason = jnp.where(solve.is_minimal, int(Status.STATIONARY), int(Status.STALLED))
         reason = jnp.where(jnp.isnan(solve.gain), int(Status.NONFINITE), reason)
         return Proposal(
@@ -117,15 +122,3 @@ def _sample_passes(problem: Problem) -> int:
     if not views.may_factor_sample(problem):
         return 0
     return int(1 + (1 + problem.x.size) * views.view(problem, Part.SAMPLE).share)
-
-
-def _summed(problem: Problem, x: Vector, unit: Array, rows_of: Any) -> Vector:
-    """J^T u / unit^2, where `rows_of` gives a chunk of u from that chunk's linearization."""
-    table = problem.table
-    assert table is not None
-
-    def add(total: Vector, chunk: Chunk) -> Vector:
-        point = views.on_chunk(problem, chunk).linearize(x)
-        return total + point.vjp(table.unseen(chunk, rows_of(point)) / unit) / unit
-
-    return lax.optimization_barrier(table.chunks.fold(add, 0 * x))

@@ -1,0 +1,64 @@
+"""A minimiser is a root of the gradient, so the same rule gives its derivative."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._inputs.constraints import Box
+from .._inputs.equations import Equations
+from .._inputs.objective import pull_back
+from .._inputs.problem import Problem
+from .._inputs.tracing import Program
+from .._linear.linearization import Linearization
+from .._linear.pseudoinverse import LinearSettings
+from .._linear.vector import Vector
+from .._transforms import is_traced
+from .implicit import differentiable_root
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Gradient:
+    """Stands in for a traced F. Its Jacobian is the Hessian, with units for unknowns on a bound."""
+
+    equations: Equations
+    weights: Vector | None
+    box: Box | None
+
+    @property
+    def program(self) -> Program:
+        return self.equations.function.program
+
+    def __call__(self, *arrays: Array) -> list[Array]:
+        def weighted(x: Vector) -> Vector:
+            return self.equations(x) if self.weights is None else self.weights * self.equations(x)
+
+        layout, box = self.equations.signature.x, self.box
+        x = layout.pack(arrays)
+        point = Linearization(weighted, box.project(x) if box else x, self.program.primitives)
+        gradient = pull_back(point, point.f)
+        if box is not None:
+            is_held = x.map(lambda v, low, high: (v <= low) | (v >= high), box.lower, box.upper)
+            gradient = is_held.map(jnp.where, x - lax.stop_gradient(x), gradient)
+        return layout.unpack(gradient)
+
+
+def differentiable_minimum(
+    problem: Problem, x: Vector, found: Array, settings: LinearSettings
+) -> Vector:
+    """x, with the derivative of an isolated minimiser if `found`, and NaN for one if not."""
+    if not is_traced(problem):
+        return x
+    box, signature = problem.constraint, problem.equations.signature
+    assert box is None or isinstance(box, Box)
+    gradient = _Gradient(problem.equations, problem.row_weights, box)
+    equations = Equations(gradient, signature._replace(f=signature.x))  # type: ignore[arg-type]
+    stationary = replace(
+        problem, equations=equations, constraint=None, row_weights=None, table=None
+    )
+    x = differentiable_root(stationary, x, found, settings)
+    return problem.project(x)

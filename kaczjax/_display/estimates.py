@@ -1,0 +1,43 @@
+"""Fitted values with their standard errors, as text."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+_MOST_SHOWN = 50
+
+
+def estimates(x: Any, covariance: Any) -> dict[str, str]:
+    """From each unknown's name to its value and error."""
+    errors = np.sqrt(np.diagonal(np.asarray(covariance)))
+    pairs = zip(_entries(x), errors[:_MOST_SHOWN], strict=False)
+    shown = {name: _with_error(value, error) for (name, value), error in pairs}
+    if len(errors) > _MOST_SHOWN:
+        shown["not_shown"] = str(len(errors) - _MOST_SHOWN)
+    return shown
+
+
+def _entries(x: Any) -> Iterator[tuple[str, float]]:
+    for path, leaf in jax.tree.leaves_with_path(x):
+        if not hasattr(leaf, "shape"):
+            continue
+        array = np.asarray(leaf)
+        parts = (
+            {".real": array.real, ".imag": array.imag} if array.dtype.kind == "c" else {"": array}
+        )
+        for suffix, part in parts.items():
+            for index, value in np.ndenumerate(part):
+                yield f"x{jax.tree_util.keystr(path)}{list(index) or ''}{suffix}", float(value)
+
+
+def _with_error(value: float, error: float) -> str:
+    """The value, as far as the second digit of its error."""
+    digits = 7
+    if 0 < error < math.inf and 0 < abs(value) < math.inf:
+        digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+    return f"{value:#.{min(max(digits, 2), 15)}g} ± {error:#.2g}".replace(". ", " ").rstrip(".")

@@ -1,0 +1,87 @@
+"""The front door for fits."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from ._inputs.layout import PyTree
+from ._linear.dense import MOST_UNKNOWNS
+from ._options import read_fit, read_watch
+from ._run import finish_and_warn
+from ._solution import Solution
+
+
+def least_squares(
+    F: Callable[..., Any],
+    x0: PyTree,
+    *,
+    args: Any = (),
+    data: PyTree = None,
+    has_aux: bool = False,
+    bounds: tuple[PyTree, PyTree] | None = None,
+    row_scale: PyTree = None,
+    covariance: bool = False,
+    linear_solver: str = "auto",
+    dense_limit: int = MOST_UNKNOWNS,
+    max_steps: int = 100_000,
+    max_passes: int | None = None,
+    history: int = 0,
+    callback: Callable[[int, float], Any] | None = None,
+    callback_every: int = 1,
+    progress: bool = False,
+    derivative_rtol: float | None = None,
+    derivative_max_passes: int = 100_000,
+) -> Solution:
+    """Minimise |F(x, *args)|^2, as precisely as rounding allows. There is no tolerance to set.
+
+    It works alone and under jit, vmap, scan and differentiation.
+
+    Args:
+        F: A pure JAX function that returns the residual, any pytree of arrays.
+        x0: The start, any pytree of arrays. Its sizes set the scale of the first steps.
+        args: Further arguments of F. Anything but a tuple is one argument.
+        data: A pytree of arrays with one leading axis. F is called as F(x, rows, *args) with one
+            chunk of its rows after another, so that work memory does not grow with their number.
+        has_aux: F returns (residual, aux).
+        bounds: (lower, upper), each a scalar, a pytree like x0, or None for an open side.
+        row_scale: Positive weights w like the residual, such as 1 / sigma. Minimise |w F|^2.
+        covariance: Fill `Solution.covariance` with s^2 (J^T J)^-1, where s^2 = |F|^2 / (m - n).
+        linear_solver: "dense", "krylov" or "sparse"; or "auto", which chooses.
+        dense_limit: With at most this many unknowns the Jacobian is formed and factored.
+        max_steps: As in `solve`.
+        max_passes: As in `solve`.
+        history: As in `solve`.
+        callback: As in `solve`.
+        callback_every: As in `solve`.
+        progress: As in `solve`.
+        derivative_rtol: As in `solve`.
+        derivative_max_passes: As in `solve`.
+
+    Returns:
+        A `Solution`, whose `success` means a verified local minimum. A failure is a status, never
+        an exception. Outside JAX's transformations it also gives a `ConvergenceWarning`.
+
+    >>> sol = kaczjax.least_squares(lambda x: x - jnp.array([1.0, 3.0]), 0.0, covariance=True)
+    >>> float(sol.x.round(5)), sol.covariance.round(5).tolist()
+    (2.0, [[1.0]])
+    """
+    watch = read_watch(callback, callback_every, progress)
+    setup = read_fit(
+        F,
+        x0,
+        args=args,
+        data=data,
+        has_aux=has_aux,
+        bounds=bounds,
+        row_scale=row_scale,
+        covariance=covariance,
+        linear_solver=linear_solver,
+        dense_limit=dense_limit,
+        max_steps=max_steps,
+        max_passes=max_passes,
+        history=history,
+        derivative_rtol=derivative_rtol,
+        derivative_max_passes=derivative_max_passes,
+    )
+    return finish_and_warn(setup, watch)

@@ -1,0 +1,61 @@
+"""Small least-squares problems, min |c + R d|, solved through the SVD of R."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .maps import product
+from .vector import ratio, usable_unit
+
+_SECULAR_STEPS = 5
+
+
+def column_norms(matrix: Array) -> Array:
+    units = usable_unit(jnp.abs(matrix).max(axis=0))
+    return units * jnp.sqrt(jnp.sum((matrix / units[None]) ** 2, axis=0))
+
+
+class Spectrum(NamedTuple):
+    """The problem in the basis in which R is diagonal."""
+
+    singular: Array  # zero where lost in rounding
+    basis: Array  # the right singular vectors, as columns
+    residual: Array  # zero where `singular` is
+
+    @staticmethod
+    def of(R: Array, c: Array, eps: float, rows: int) -> Spectrum:
+        """R came from so many `rows`, each rounded by `eps`. NaN if it is not finite."""
+        finite = jnp.isfinite(R).all()
+        left, singular, right = jnp.linalg.svd(jnp.where(finite, R, 0))
+        kept = singular > eps * (2 * len(R) + rows**0.5 / 4) * singular[0]
+        residual = jnp.where(finite, jnp.where(kept, product(left.T, c), 0), jnp.nan)
+        return Spectrum(jnp.where(kept, singular, 0), right.T, residual)
+
+    def full_step(self) -> Array:
+        return product(self.basis, -ratio(self.residual, self.singular))
+
+    def step_within(self, radius: Array) -> Array:
+        """The minimiser among steps of about this length or less (Moré, 1978)."""
+        unit = usable_unit(self.singular[0])
+        singular, bound = self.singular / unit, radius * unit
+
+        def damped(damping: Array) -> Array:
+            return ratio(singular * self.residual, singular**2 + damping)
+
+        def improve(_: Array, damping: Array) -> Array:
+            """Newton's method on 1 / |step|, which approaches the answer from below."""
+            step = damped(damping)
+            length = jnp.sqrt(jnp.sum(step**2))
+            slope = jnp.sum(ratio(ratio(step, length) ** 2, singular**2 + damping))
+            return damping + ratio(jnp.maximum(ratio(length, bound) - 1, 0), slope)
+
+        damping = lax.fori_loop(0, _SECULAR_STEPS, improve, jnp.zeros_like(unit))
+        return product(self.basis, -damped(damping)) / unit
+
+    def gain(self, step: Array) -> Array:
+        """|c|^2 - |c + R step|^2."""
+        change = self.singular * product(self.basis.T, step)
+        return -jnp.sum(change * (2 * self.residual + change))

@@ -1,0 +1,1 @@
+"""The stages of `least_squares`: Gauss-Newton steps approach a minimum, and Newton's verify it."""

@@ -1,0 +1,53 @@
+"""What the steps that approach a minimum share. They never judge it, but hand over."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._inputs.constraints import Box
+from ..._inputs.problem import Problem
+from ..._linear.vector import Vector
+from .._contract import NO_STEP, RUNNING, Patience, Stepper
+
+_LEAST_PROMISE = 1e-6  # of |f|^2. From there, two Newton steps give every digit
+_MOST_SHORTENINGS = 20
+
+
+class FitStepper(Stepper):
+    """Its memory has a `ceiling`, below which the merit of the next point must lie."""
+
+    name = "least-squares"
+    needs_products = False  # it takes them from an `Objective`
+
+    def accepts(self, problem: Problem, merit: Array, is_first: Array, memory: Any) -> Array:
+        return jnp.isfinite(merit) & (is_first | (merit < memory.ceiling))
+
+    def shortening(self, norm2: Array, extent: Array, count: Array) -> tuple[Array, Array]:
+        return jnp.where(count < 2, 0.5, 0.25).astype(norm2.dtype), count >= _MOST_SHORTENINGS
+
+
+class Approach(FitStepper):
+    def patience_for(self, problem: Problem, memory: Any, last_gain: Array) -> Patience:
+        # Along a valley to infinity, gains fall off as one over the number of steps.
+        gain = jnp.minimum(1e-4 * (10 + jnp.maximum(last_gain, 0)).astype(problem.x.dtype), 0.5)
+        return Patience(gain, 30, NO_STEP)
+
+
+def approach_status(problem: Problem, promise: Array, merit: Array, terms: Array) -> Array:
+    """RUNNING while a Gauss-Newton step would remove a share of |f|^2 that rounding cannot hide."""
+    is_worth = (promise - _LEAST_PROMISE) * merit > 4 * problem.eps * terms
+    return jnp.where(is_worth & ~is_near_underflow(merit), jnp.int32(RUNNING), NO_STEP)
+
+
+def is_near_underflow(merit: Array) -> Array:
+    return merit < float(jnp.finfo(merit.dtype).tiny) ** 0.75
+
+
+def may_move(problem: Problem, x: Vector, direction: Vector) -> Vector:
+    """The entries that no bound keeps from going this way."""
+    if not isinstance(problem.constraint, Box):
+        return x.map(lambda entry: jnp.ones_like(entry, bool))
+    return problem.constraint.free_entries(x, -1.0 * direction)

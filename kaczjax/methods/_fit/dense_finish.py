@@ -1,0 +1,124 @@
+"""Newton's correction from a Hessian that is formed, without squaring J's condition number."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._inputs.objective import Objective
+from ..._inputs.problem import Problem
+from ..._linear.maps import product
+from ..._linear.triangle import Spectrum, column_norms
+from ..._linear.vector import Vector, ratio, usable_unit
+from ..._transforms import when
+from .._contract import Turn
+from . import plateau
+from .approach import may_move
+from .finish import Correction, Finish
+
+
+@dataclass(frozen=True, kw_only=True)
+class DenseFinish(Finish):
+    is_last: Any
+
+    def takes_flat_minimum(self) -> Any:
+        return self.is_last
+
+    def least_passes(self, problem: Problem) -> int:
+        return _passes(problem) + 1 + problem.matrix_passes() + plateau.MOST_PASSES
+
+    def linear_solver_name(self, problem: Problem) -> str:
+        return "dense"
+
+    def correct(
+        self, problem: Problem, turn: Turn, memory: None
+    ) -> tuple[Correction, Array, Array, None]:
+        ready, x = turn.passes_left > 0, turn.point.x
+        zero, no = jnp.zeros((), x.dtype), jnp.array(False)
+        blank = Correction(x.zeros(), zero, zero, x.zeros(), x.zeros(), no, no, no, no)
+        found, passes = lax.cond(
+            ready, lambda: _correction(problem, x, turn.merit, ready), lambda: (blank, jnp.int32(0))
+        )
+        return found, ready, jnp.where(ready, passes, 0), None
+
+
+def _passes(problem: Problem) -> int:
+    return 2 + problem.matrix_passes() + 2 * problem.x.size
+
+
+def _correction(
+    problem: Problem, x: Vector, merit: Array, wanted: Array
+) -> tuple[Correction, Array]:
+    unit, blur = usable_unit(merit), problem.eps**0.5
+    objective = Objective(problem, x, unit, has_curvature=True)
+    (R, c), S = objective.linear_model(), objective.curvature()
+    free = may_move(problem, x, x.unravel(-product(R.T, c))).ravel()
+    columns = jnp.hypot(column_norms(R), jnp.sqrt(unit) * jnp.sqrt(jnp.abs(jnp.diag(S))))
+    # A product of two unknowns that are both zero shows in no column.
+    sizes = jnp.where(columns > 0, ratio(1, columns), jnp.maximum(jnp.abs(x.ravel()), 1) / unit)
+    sizes = jnp.where(free, sizes, 0)
+    singular, basis, residual = Spectrum.of(R * sizes[None], c, problem.eps, problem.f.size)
+    S = basis.T @ (S * sizes[:, None] * (unit * sizes)[None]) @ basis
+
+    # Scaled to about a unit diagonal, the Hessian has eigenvalues that rounding leaves alone.
+    is_lost = singular == 0
+    is_bent = jnp.any(is_lost[None] & (jnp.abs(S) > blur), axis=1)
+    diagonal = singular**2 + jnp.where(is_lost, jnp.abs(S).max(axis=1), jnp.abs(jnp.diag(S)))
+    scale = jnp.where(is_lost & ~is_bent, 0, ratio(1, jnp.sqrt(diagonal)))
+    H = jnp.diag((singular * scale) ** 2) + S * scale[:, None] * scale[None]
+    values, vectors = jnp.linalg.eigh(H)
+    counts = jnp.abs(values) > blur
+    slopes = product(vectors.T, singular * scale * residual)
+    # With |values|, a step leads downhill even from a saddle.
+    moves = -slopes / jnp.maximum(jnp.abs(values), blur)
+
+    def as_step(coefficients: Array) -> Vector:
+        return x.unravel(unit * sizes * product(basis, scale * coefficients))
+
+    # Where J is singular at the minimum, the residual's curvature holds x, and J's range is moot.
+    is_held = is_bent | (jnp.abs(jnp.diag(S)) > jnp.maximum(singular**2, problem.eps ** (2 / 3)))
+    rounding = 4 * problem.eps * (x.unravel(columns) * x).norm() / unit
+    play = jnp.where(is_lost, jnp.finfo(x.dtype).max, ratio(jnp.abs(residual) + rounding, singular))
+    shifts = jnp.where(jnp.abs(basis) > blur, jnp.abs(basis) * play[None], 0)
+    is_loose = (shifts * (unit * sizes)[:, None] > jnp.abs(x.ravel())[:, None] / 100) & ~is_held[
+        None
+    ]
+    way_down = jnp.where(slopes[0] > 0, -0.5, 0.5) * vectors[:, 0]
+    is_adrift, passes = _has_run_off(problem, x, free, singular, is_loose, wanted)
+    found = Correction(
+        step=as_step(product(vectors, moves)),
+        reach=unit * jnp.sqrt(-jnp.sum(moves * slopes)),
+        offset=unit * jnp.sqrt(jnp.sum(jnp.where(is_held, 0, residual**2))),
+        columns=x.unravel(columns),
+        escape=as_step(way_down * lax.rsqrt(jnp.maximum(-values[0], blur))),
+        is_saddle=values[0] < -blur,
+        is_adrift=is_adrift,
+        is_solved=jnp.array(True),
+        is_regular=counts.sum() == free.sum(),
+    )
+    return found, _passes(problem) + passes
+
+
+def _has_run_off(
+    problem: Problem, x: Vector, free: Array, singular: Array, is_loose: Array, wanted: Array
+) -> tuple[Array, Array]:
+    """Whether an unknown has grown hugely, along a direction that J saw far better at the start.
+
+    Far enough along a valley, rounding hides the slope. `is_loose` is by unknown and direction.
+    """
+    start = abs(problem.x0()).ravel()
+    has_grown = (start > 0) & (jnp.abs(x.ravel()) > problem.eps**-0.2 * start)
+    is_suspect = jnp.any(is_loose & has_grown[:, None], axis=0)
+
+    def compare(_: Array, needed: Array) -> Array:
+        R = Objective(problem, problem.x0() * needed.astype(x.dtype), 1.0).triangle()  # see `when`
+        scaled = R * jnp.where(free, ratio(1, column_norms(R)), 0)[None]
+        first = Spectrum.of(scaled, singular, problem.eps, problem.f.size).singular
+        return jnp.any(is_suspect & (first > 100 * singular))
+
+    wanted &= is_suspect.any()
+    passes = jnp.where(wanted, jnp.int32(1 + problem.matrix_passes()), 0)
+    return when(wanted, compare, jnp.array(False)), passes

@@ -1,0 +1,181 @@
+"""Newton's steps on the gradient, and the verdict on where they lead. docs/fitting.md has the rule.
+
+A small gradient proves nothing: it is small on a plateau, and on the way to infinity. At a minimum
+Newton's corrections also die out, or at least move too little to change the Jacobian.
+"""
+
+from __future__ import annotations
+
+import abc
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._inputs.checks import LARGEST_COUNT
+from ..._inputs.problem import Problem
+from ..._linear.solve import THREE_DIGITS, ULPS
+from ..._linear.vector import Vector, ratio
+from ..._solution import Status
+from ..._transforms import select
+from .._contract import FLAT_MINIMUM, MINIMUM, RUNNING, Patience, Proposal, StepRecord, Turn
+from . import plateau
+from .approach import FitStepper, is_near_underflow
+
+_PATIENCE = 20  # steps that neither gain nor shrink
+
+
+class Correction(NamedTuple):
+    """Newton's, for the unknowns that no bound holds."""
+
+    step: Vector
+    reach: Array  # its length in the Hessian's norm, which has the units of f
+    offset: Array  # the part of f in the range of J. In a curved valley this is far larger
+    columns: Vector  # the effect of each unknown on f; zero if it has none
+    escape: Vector  # a long step down a direction of negative curvature
+    is_saddle: Array
+    is_adrift: Array
+    is_solved: Array
+    is_regular: Array
+
+
+class _Memory(NamedTuple):
+    ceiling: Array  # infinite before the first point
+    columns: Vector
+    reach: Array
+    length: Array  # of the last correction, weighted by those columns
+    offset: Array  # when that last fell
+    idle: Array
+    failure: Array  # the status, should the run end here
+    solver: Any
+
+
+class Finish(FitStepper):
+    @abc.abstractmethod
+    def correct(
+        self, problem: Problem, turn: Turn, memory: Any
+    ) -> tuple[Correction, Array, Array, Any]:
+        """The correction; whether it is ready; the passes; and the solver's memory."""
+
+    def blank_solver(self, zero: Vector) -> Any:
+        return None
+
+    def takes_flat_minimum(self) -> Any:
+        """If not, other attempts go first: a model with two equal terms may have a better fit."""
+        return True
+
+    def blank_memory(self, problem: Problem, zero: Vector) -> _Memory:
+        infinite, stalled = jnp.array(jnp.inf, zero.dtype), jnp.int32(Status.STALLED)
+        solver = self.blank_solver(zero)
+        return _Memory(infinite, zero, infinite, infinite, infinite, jnp.int32(0), stalled, solver)
+
+    def patience_for(self, problem: Problem, memory: _Memory, last_gain: Array) -> Patience:
+        return Patience(0.01, LARGEST_COUNT, memory.failure)
+
+    def propose(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:
+        x, eps, merit = turn.point.x, problem.eps, turn.merit
+        last = select(turn.is_first, self.blank_memory(problem, x.zeros()), memory)
+        last = last._replace(idle=jnp.where(turn.gained, -1, last.idle))
+        spare = turn._replace(passes_left=jnp.maximum(turn.passes_left - plateau.MOST_PASSES, 0))
+        found, ready, passes, solver = self.correct(problem, spare, last.solver)
+
+        terms = (found.columns * x).norm()
+        is_slight = found.reach <= eps ** (1 / 3) * merit + eps**0.5 * terms
+        is_root = merit <= 4 * eps * terms
+        is_settled = is_root | _is_settled(problem, turn, last, found, terms)
+        escapes = found.is_saddle & ~is_root & (is_settled | is_slight & ~found.is_solved)
+        may_end = ready & is_settled & ~escapes
+        is_plateau, probes = plateau.is_on_one(problem, turn, found.columns, terms, may_end)
+
+        shrinks = (last.columns * found.step).norm() < 0.8 * last.length
+        levels = found.offset < 0.9 * last.offset
+        idle = jnp.where(
+            (shrinks & (turn.shortenings == 0)) | (levels & (found.offset > 0)), 0, last.idle + 1
+        )
+        slack = eps**0.5 * (merit + terms)
+        is_final = found.is_regular | (merit <= slack) | self.takes_flat_minimum()
+        is_best = merit <= turn.lowest + 10 * slack
+        failure = jnp.where(escapes, int(Status.STATIONARY), _failure(problem, turn, found))
+        # Before the residual underflows, see whether it vanishes with the negligible unknowns.
+        is_cut_off = is_near_underflow(merit)
+        tiny = x.masked(abs(x).map(jnp.less, _negligible(problem)))
+        status = jnp.select(
+            [
+                ~jnp.isfinite(found.reach),
+                may_end & is_plateau,
+                may_end & found.is_adrift,
+                may_end & is_final & is_best,
+                may_end | (idle > _PATIENCE) | (is_cut_off & (tiny.max_abs() == 0)),
+            ],
+            [
+                jnp.int32(Status.NONFINITE),
+                jnp.int32(Status.PLATEAU),
+                jnp.int32(Status.DIVERGED),
+                jnp.where(found.is_regular, jnp.int32(MINIMUM), FLAT_MINIMUM),
+                failure,
+            ],
+            jnp.int32(RUNNING),
+        )
+        # Rounding hides the gain of a slight step.
+        ceiling = merit + jnp.where(is_slight & ~escapes, slack, 0)
+        length, offset = (
+            (found.columns * found.step).norm(),
+            jnp.where(levels, found.offset, last.offset),
+        )
+        later = _Memory(ceiling, found.columns, found.reach, length, offset, idle, failure, solver)
+        return Proposal(
+            select(is_cut_off, -1.0 * tiny, select(escapes, found.escape, found.step)),
+            StepRecord(1, 0, problem.f.size, False),
+            passes + probes,
+            select(ready, later, last._replace(solver=solver)),
+            ready,
+            status,
+        )
+
+
+def _is_settled(
+    problem: Problem, turn: Turn, last: _Memory, found: Correction, terms: Array
+) -> Array:
+    eps, merit, x = problem.eps, turn.merit, abs(turn.point.x)
+
+    def is_within(values: Vector, allowed: Vector) -> Array:
+        return ~abs(values).map(lambda value, most: ~(value <= most), allowed).any()
+
+    # F may hide larger terms than those of x. But those of x grow without limit if it runs off.
+    rounding = max(ULPS * eps, 1e-12) * terms + eps**0.5 * jnp.minimum(terms, turn.start_norm)
+    is_flat = jnp.maximum(found.reach, found.offset) <= eps ** (1 / 3) * merit + rounding
+    is_precise = is_within(found.step, eps**0.75 * x)
+    is_precise &= found.reach <= eps ** (2 / 3) * merit + 4 * eps * terms
+    # Newton's method slows down only in rounding, or where the Hessian is singular.
+    is_slow = (turn.shortenings == 0) & (found.reach >= last.reach / 4)
+    is_steady = is_within(found.columns - last.columns, THREE_DIGITS * found.columns)
+    is_vanishing = is_slow & is_within(found.step, eps**0.75 * x + _negligible(problem))
+    return found.is_solved & (
+        (is_flat & (is_precise | (is_slow & is_steady) | is_vanishing))
+        | (is_vanishing & (merit <= eps * turn.start_norm))
+    )
+
+
+def _negligible(problem: Problem) -> Vector:
+    """An unknown on its way to zero has no size but that of its start."""
+    start = abs(problem.x0())
+    return ULPS * problem.eps * start.map(lambda size: jnp.where(size > 0, size, start.max()))
+
+
+def _failure(problem: Problem, turn: Turn, found: Correction) -> Array:
+    """Why Newton's steps lead nowhere."""
+    x, start, step = turn.point.x, abs(problem.x0()), found.step
+
+    def runs_off(entry: Array, first: Array, change: Array) -> Array:
+        goes_on = (jnp.abs(entry) > 2 * first) & (ratio(change, entry) > THREE_DIGITS)
+        return goes_on | (ratio(jnp.abs(entry), first) > 100)
+
+    def has_faded(entry: Array, first: Array, column: Array, change: Array) -> Array:
+        is_idle = column * jnp.maximum(jnp.abs(entry), first) < THREE_DIGITS * turn.merit
+        return is_idle & (jnp.abs(ratio(change, entry)) > THREE_DIGITS)
+
+    fades = x.map(has_faded, start, found.columns, step).any()
+    status = jnp.where(fades, jnp.int32(Status.PLATEAU), int(Status.STALLED))
+    return jnp.where(
+        found.is_adrift | x.map(runs_off, start, step).any(), int(Status.DIVERGED), status
+    )

@@ -1,0 +1,47 @@
+"""Tell an unknown that has no effect from one that has lost it, by underflow or saturation."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._inputs.objective import merit_at
+from ..._inputs.problem import Problem
+from ..._linear.solve import ULPS
+from ..._linear.vector import Vector
+from .._contract import Turn
+
+MOST_PASSES = 24
+_DOUBLED, _SHRUNK, _ONES = range(3)  # the first probes; the others are random
+
+
+def is_on_one(
+    problem: Problem, turn: Turn, columns: Vector, terms: Array, wanted: Array
+) -> tuple[Array, Array]:
+    """Whether F responds to a long move of unknowns that it hardly feels at x; and the passes."""
+    x, eps = turn.point.x, problem.eps
+    faint = eps**0.5 * (turn.merit + terms + turn.start_norm)
+    is_dead = columns.map(lambda column: column == 0)
+    is_faded = (columns * abs(x)).map(lambda effect, entry: (effect <= faint) & (entry != 0), x)
+    # Unless the residual is all but zero, Newton's correction shows an unknown that has only faded.
+    count = jnp.where(is_faded.any() & (turn.merit <= faint), jnp.int32(_ONES), 0)
+    count = jnp.where(wanted, jnp.where(is_dead.any(), MOST_PASSES, count), 0)
+
+    def probe(k: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        def moved(entry: Array, dead: Array, faded: Array, noise: Array) -> Array:
+            far = jnp.where(entry == 0, jnp.sign(noise), entry) * jnp.exp2(
+                k.astype(x.dtype) ** 1.5 * noise
+            )
+            far = jnp.where(dead, jnp.where(k == _ONES, 1, far), entry)
+            near = jnp.where(faded, jnp.where(k == _DOUBLED, 2 * entry, entry / 16), entry)
+            return jnp.where(k < _ONES, near, far)
+
+        there = problem.project(x.map(moved, is_dead, is_faded, x.noise(k)))
+        change = jnp.abs(merit_at(problem, there) - turn.merit)
+        responds = jnp.isfinite(change) & (change > ULPS * eps * (turn.merit + terms))
+        is_level = jnp.where(k == _DOUBLED, change <= ULPS * eps * turn.start_norm, found[0])
+        is_level &= (k > _DOUBLED) | ~responds
+        return is_level, found[1] | jnp.where(k < _ONES, is_level & (change > faint), responds)
+
+    is_blind = (columns.max() == 0) & (turn.merit > 0)
+    return lax.fori_loop(jnp.int32(0), count, probe, (jnp.array(False), is_blind))[1], count

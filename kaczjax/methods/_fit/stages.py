@@ -1,0 +1,49 @@
+"""The attempts that a fit makes, each an approach and then a finish."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._inputs.linear_solver import with_linear_solver
+from ..._inputs.problem import Problem
+from ..._linear import dense
+from .._contract import Method, Origin, Stage, Stepper, static
+from .dense_finish import DenseFinish
+from .iterative import IterativeApproach, IterativeFinish
+from .trust_region import TrustRegion
+
+_YES, _NO = np.True_, np.False_
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit(Method):
+    name = "least-squares"
+
+    linear_solver: str = static("auto")
+    dense_limit: int = static(dense.MOST_UNKNOWNS)
+
+    def adapt(self, problem: Problem) -> Problem:
+        return with_linear_solver(problem, self.linear_solver, self.dense_limit, may_factor=True)
+
+    def stages(self, problem: Problem) -> tuple[Stage, ...]:
+        if problem.is_small:
+            return (*_RELATIVE, *_SCALED, *_DENSE_FROM_BEST)
+        if self.linear_solver == "auto" and problem.policy(least_squares=True).may_form_matrix:
+            return (*_ITERATIVE, *_RELATIVE, *_DENSE_FROM_BEST)
+        return (*_ITERATIVE, *_ITERATIVE_FROM_BEST)
+
+
+def _attempt(label: str, approach: Stepper, finish: Stepper, origin: Origin) -> tuple[Stage, Stage]:
+    return Stage(label, approach, origin), Stage(label, finish, Origin.NO_STEP)
+
+
+# The last attempt starts from the best point, so that its verdict is about the x that is returned.
+_RELATIVE = _attempt("relative", TrustRegion(is_relative=_YES), DenseFinish(is_last=_NO), Origin.X0)
+_SCALED = _attempt("scaled", TrustRegion(is_relative=_NO), DenseFinish(is_last=_NO), Origin.X0)
+_DENSE_FROM_BEST = _attempt(
+    "restart", TrustRegion(is_relative=_YES), DenseFinish(is_last=_YES), Origin.BEST
+)
+_ITERATIVE = _attempt("damped", IterativeApproach(), IterativeFinish(), Origin.X0)
+_ITERATIVE_FROM_BEST = _attempt("restart", IterativeApproach(), IterativeFinish(), Origin.BEST)
