@@ -18,10 +18,10 @@ from .._linear.linearization import Evaluation
 from .._linear.vector import Vector
 from .._solution import Status
 from .._transforms import select
-from ..methods._contract import MINIMUM, RUNNING, Stepper, Turn
+from ..methods._contract import MINIMUM, RUNNING, Stepper, Turn, first_status
 from . import history
 from .setup import Limits
-from .state import BEGIN, NOW, RESUME, TRY, Point, State, first_status
+from .state import BEGIN, NOW, RESUME, TRY, Point, State
 from .stopping import targets
 
 

@@ -18,11 +18,11 @@ from .._inputs.problem import Problem
 from .._linear.vector import Vector, usable_unit
 from .._solution import Context, History, Solution, Status
 from .._transforms import bounded_jit, constant, when
-from ..methods._contract import MINIMUM, RUNNING
+from ..methods._contract import MINIMUM, RUNNING, first_status
 from .covariance import covariance
 from .history import without_untaken_step
 from .setup import Setup
-from .state import State, first_status
+from .state import State
 from .stopping import targets
 
 

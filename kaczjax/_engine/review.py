@@ -12,11 +12,11 @@ from jax import lax
 from .._inputs.problem import Problem
 from .._solution import Status
 from .._transforms import bounded_jit, select
-from ..methods._contract import BRACKETED, NO_STEP, RUNNING, Stepper
+from ..methods._contract import BRACKETED, NO_STEP, RUNNING, Stepper, first_status
 from .sampled import check
 from .setup import Limits, Setup
 from .stages import Succession, hand_over
-from .state import BEGIN, OVER, State, first_status
+from .state import BEGIN, OVER, State
 from .stopping import nudge
 from .stopping.confirmation import confirm
 

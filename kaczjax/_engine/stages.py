@@ -15,11 +15,11 @@ from .._inputs.problem import Problem
 from .._linear.vector import Vector
 from .._solution import Status
 from .._transforms import bounded_jit, select
-from ..methods._contract import NO_STEP, RUNNING, Origin, Stepper
+from ..methods._contract import NO_STEP, RUNNING, Origin, Stepper, first_status
 from . import history
 from .sampled.loop import turn_passes
 from .setup import Setup
-from .state import BEGIN, OVER, Place, State, at_start, first_status
+from .state import BEGIN, OVER, Place, State, at_start
 
 _ALMOST = 1e-4
 

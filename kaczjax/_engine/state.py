@@ -15,7 +15,7 @@ from .._inputs.data.table import Part
 from .._inputs.problem import Problem
 from .._linear.vector import Vector
 from .._solution import History, Status
-from ..methods._contract import RUNNING
+from ..methods._contract import RUNNING, first_status
 from .setup import NEVER, Limits
 
 # What the next turn of the loop does.
@@ -145,10 +145,3 @@ def at_start(
     return state._replace(
         next_check=jnp.int32(NOW), sampling=Sampling(point, pinned, count, count, count)
     )
-
-
-def first_status(*cases: tuple[Any, Any], otherwise: ArrayLike = RUNNING) -> Array:
-    status = jnp.asarray(otherwise, jnp.int32)
-    for condition, code in reversed(cases):
-        status = jnp.where(condition, int(code) if isinstance(code, Status) else code, status)
-    return status

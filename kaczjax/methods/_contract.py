@@ -106,6 +106,13 @@ class Stage(NamedTuple):
     wins_ties: bool = False  # against the best point of the stages before it
 
 
+def first_status(*cases: tuple[Any, Any], otherwise: ArrayLike = RUNNING) -> Array:
+    status = jnp.asarray(otherwise, jnp.int32)
+    for condition, code in reversed(cases):
+        status = jnp.where(condition, int(code) if isinstance(code, Status) else code, status)
+    return status
+
+
 def static(default: Any) -> Any:
     """An option that changes the compiled code."""
     return dataclasses.field(default=default, metadata={"static": True})

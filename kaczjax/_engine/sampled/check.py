@@ -13,10 +13,10 @@ from ..._inputs.problem import Problem
 from ..._linear.vector import Vector
 from ..._solution import Status
 from ..._transforms import bounded_jit, select
-from ...methods._contract import RUNNING
+from ...methods._contract import RUNNING, first_status
 from .. import history
 from ..setup import Limits
-from ..state import BEGIN, Sampling, State, first_status
+from ..state import BEGIN, Sampling, State
 from ..stopping import targets
 from ..stopping.confirmation import confirm
 from .loop import per_pass, pinning

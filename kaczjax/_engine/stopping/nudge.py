@@ -17,10 +17,10 @@ from ..._inputs.problem import Problem
 from ..._linear.vector import Vector
 from ..._solution import Status
 from ..._transforms import bounded_jit, select
-from ...methods._contract import RUNNING, Stepper
+from ...methods._contract import RUNNING, Stepper, first_status
 from .. import history
 from ..setup import Limits
-from ..state import State, at_start, first_status
+from ..state import State, at_start
 from .root_test import accuracy
 from .targets import root_tolerance
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,17 +11,20 @@ from jax import Array
 from ..._inputs.constraints import Box
 from ..._inputs.problem import Problem
 from ..._linear.vector import Vector
-from .._contract import NO_STEP, RUNNING, Patience, Stepper
+from .._contract import NO_STEP, RUNNING, Patience, Stepper, static
 
 _LEAST_PROMISE = 1e-6  # of |f|^2. From there, two Newton steps give every digit
 _MOST_SHORTENINGS = 20
 
 
+@dataclass(frozen=True, kw_only=True)
 class FitStepper(Stepper):
     """Its memory has a `ceiling`, below which the merit of the next point must lie."""
 
     name = "least-squares"
     needs_products = False  # it takes them from an `Objective`
+
+    gives_way: bool = static(False)  # if a linear solve fails, to a stage that forms the Jacobian
 
     def accepts(self, problem: Problem, merit: Array, is_first: Array, memory: Any) -> Array:
         return jnp.isfinite(merit) & (is_first | (merit < memory.ceiling))

@@ -18,7 +18,7 @@ from ..._linear.solve import THREE_DIGITS, ULPS
 from ..._linear.vector import Vector, ratio
 from ..._solution import Status
 from ..._transforms import select
-from .._contract import FLAT_MINIMUM, MINIMUM, RUNNING, Patience, Proposal, StepRecord, Turn
+from .._contract import FLAT_MINIMUM, MINIMUM, Patience, Proposal, StepRecord, Turn, first_status
 from . import plateau
 from .approach import FitStepper, is_near_underflow
 
@@ -87,50 +87,48 @@ class Finish(FitStepper):
         may_end = ready & is_settled & ~escapes
         is_plateau, probes = plateau.is_on_one(problem, turn, found.columns, terms, may_end)
 
-        shrinks = (last.columns * found.step).norm() < 0.8 * last.length
-        levels = found.offset < 0.9 * last.offset
-        idle = jnp.where(
-            (shrinks & (turn.shortenings == 0)) | (levels & (found.offset > 0)), 0, last.idle + 1
-        )
         slack = eps**0.5 * (merit + terms)
-        is_final = found.is_regular | (merit <= slack) | self.takes_flat_minimum()
-        is_best = merit <= turn.lowest + 10 * slack
-        failure = jnp.where(escapes, int(Status.STATIONARY), _failure(problem, turn, found))
+        later = _remember(turn, last, found)._replace(
+            # Rounding hides the gain of a slight step.
+            ceiling=merit + jnp.where(is_slight & ~escapes, slack, 0),
+            failure=jnp.where(escapes, int(Status.STATIONARY), _failure(problem, turn, found)),
+        )
         # Before the residual underflows, see whether it vanishes with the negligible unknowns.
         is_cut_off = is_near_underflow(merit)
         tiny = x.masked(abs(x).map(jnp.less, _negligible(problem)))
-        status = jnp.select(
-            [
-                ~jnp.isfinite(found.reach),
-                may_end & is_plateau,
-                may_end & found.is_adrift,
-                may_end & is_final & is_best,
-                may_end | (idle > _PATIENCE) | (is_cut_off & (tiny.max_abs() == 0)),
-            ],
-            [
-                jnp.int32(Status.NONFINITE),
-                jnp.int32(Status.PLATEAU),
-                jnp.int32(Status.DIVERGED),
-                jnp.where(found.is_regular, jnp.int32(MINIMUM), FLAT_MINIMUM),
-                failure,
-            ],
-            jnp.int32(RUNNING),
+        is_stuck = (later.idle > _PATIENCE) | (is_cut_off & (tiny.max_abs() == 0))
+        is_stuck |= self.gives_way & ~found.is_solved & ~found.is_saddle
+
+        is_final = found.is_regular | (merit <= slack) | self.takes_flat_minimum()
+        is_final &= merit <= turn.lowest + 10 * slack
+        status = first_status(
+            (~jnp.isfinite(found.reach), Status.NONFINITE),
+            (may_end & is_plateau, Status.PLATEAU),
+            (may_end & found.is_adrift, Status.DIVERGED),
+            (may_end & is_final & found.is_regular, MINIMUM),
+            (may_end & is_final, FLAT_MINIMUM),
+            (may_end | is_stuck, later.failure),
         )
-        # Rounding hides the gain of a slight step.
-        ceiling = merit + jnp.where(is_slight & ~escapes, slack, 0)
-        length, offset = (
-            (found.columns * found.step).norm(),
-            jnp.where(levels, found.offset, last.offset),
-        )
-        later = _Memory(ceiling, found.columns, found.reach, length, offset, idle, failure, solver)
         return Proposal(
             select(is_cut_off, -1.0 * tiny, select(escapes, found.escape, found.step)),
             StepRecord(1, 0, problem.f.size, False),
             passes + probes,
-            select(ready, later, last._replace(solver=solver)),
+            select(ready, later, last)._replace(solver=solver),
             ready,
             status,
         )
+
+
+def _remember(turn: Turn, last: _Memory, found: Correction) -> _Memory:
+    shrinks = (turn.shortenings == 0) & ((last.columns * found.step).norm() < 0.8 * last.length)
+    levels = (found.offset > 0) & (found.offset < 0.9 * last.offset)
+    return last._replace(
+        columns=found.columns,
+        reach=found.reach,
+        length=(found.columns * found.step).norm(),
+        offset=jnp.where(levels, found.offset, last.offset),
+        idle=jnp.where(shrinks | levels, 0, last.idle + 1),
+    )
 
 
 def _is_settled(
@@ -174,8 +172,8 @@ def _failure(problem: Problem, turn: Turn, found: Correction) -> Array:
         is_idle = column * jnp.maximum(jnp.abs(entry), first) < THREE_DIGITS * turn.merit
         return is_idle & (jnp.abs(ratio(change, entry)) > THREE_DIGITS)
 
-    fades = x.map(has_faded, start, found.columns, step).any()
-    status = jnp.where(fades, jnp.int32(Status.PLATEAU), int(Status.STALLED))
-    return jnp.where(
-        found.is_adrift | x.map(runs_off, start, step).any(), int(Status.DIVERGED), status
+    return first_status(
+        (found.is_adrift | x.map(runs_off, start, step).any(), Status.DIVERGED),
+        (x.map(has_faded, start, found.columns, step).any(), Status.PLATEAU),
+        otherwise=int(Status.STALLED),
     )

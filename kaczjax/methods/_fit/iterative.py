@@ -173,6 +173,10 @@ class IterativeApproach(Approach):
         step, gain = task.solve.solution, task.solve.gain
         promise = gain + damping * (step @ step)
         status = approach_status(problem, promise, merit, (task.columns * x).norm())
+        if self.gives_way:
+            status = jnp.where(
+                task.solve.iterations >= goal.iterations, int(Status.STALLED), status
+            )
         status = jnp.where(jnp.isnan(promise), int(Status.NONFINITE), status)
         later = _Damped(merit, damping, promise, task)
         return Proposal(

@@ -31,7 +31,7 @@ class Fit(Method):
         if problem.is_small:
             return (*_RELATIVE, *_SCALED, *_DENSE_FROM_BEST)
         if self.linear_solver == "auto" and problem.policy(least_squares=True).may_form_matrix:
-            return (*_ITERATIVE, *_RELATIVE, *_DENSE_FROM_BEST)
+            return (*_BRIEFLY_ITERATIVE, *_RELATIVE, *_DENSE_FROM_BEST)
         return (*_ITERATIVE, *_ITERATIVE_FROM_BEST)
 
 
@@ -46,4 +46,7 @@ _DENSE_FROM_BEST = _attempt(
     "restart", TrustRegion(is_relative=_YES), DenseFinish(is_last=_YES), Origin.BEST
 )
 _ITERATIVE = _attempt("damped", IterativeApproach(), IterativeFinish(), Origin.X0)
+_BRIEFLY_ITERATIVE = _attempt(
+    "damped", IterativeApproach(gives_way=True), IterativeFinish(gives_way=True), Origin.X0
+)
 _ITERATIVE_FROM_BEST = _attempt("restart", IterativeApproach(), IterativeFinish(), Origin.BEST)
