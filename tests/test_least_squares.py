@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kaczjax
 from kaczjax import Status
+from kaczjax._linear import decompositions
 
 T = np.linspace(0, 4, 30)
 TRUTH, X0 = np.array([3.0, 1.2, 0.5]), np.array([1.0, 3.0, 0.0])
@@ -333,3 +334,23 @@ def test_solve_points_here_and_scipys_lm_comes_here():
 def test_bad_options(n, options, message):
     with pytest.raises(ValueError, match=message):
         kaczjax.least_squares(lambda x: (x, x - 1), np.zeros(n), **options)
+
+
+@pytest.mark.parametrize(("dtype", "n"), [(np.float64, 4), (np.float32, 2)])
+@pytest.mark.parametrize("members", [3, 200])
+def test_decompositions_of_a_batch_match_numpy(dtype, n, members):
+    rng, eps = np.random.default_rng(5), np.finfo(dtype).eps
+    A = rng.normal(size=(members, 9, n)) * eps ** rng.uniform(size=(members, 1, n))
+    A[0], A[1, :, 0], A[2] = 0, A[1, :, 1], np.eye(9, n)
+
+    @jax.jit
+    @jax.vmap
+    def decompose(A):
+        R = decompositions.triangulate(A)
+        return R, decompositions.svd(R, R[0]), decompositions.eigenpairs(R + R.T)
+
+    R, (singular, V, projected), (values, W) = jax.tree.map(np.asarray, decompose(dtype(A)))
+    assert_allclose(-np.sort(-singular), np.linalg.svd(A, compute_uv=False), atol=100 * eps)
+    assert_allclose(V * singular[:, None] ** 2 @ V.mT, A.mT @ A, atol=500 * eps)
+    assert_allclose(singular * projected, (R[:, :1] @ R @ V)[:, 0], atol=500 * eps)
+    assert_allclose(W * values[:, None] @ W.mT, R + R.mT, atol=10 * eps**0.5)

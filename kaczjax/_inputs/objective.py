@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._linear.decompositions import triangulate
 from .._linear.linearization import Linearization
 from .._linear.maps import NORM_PROBES, LinearMap
 from .._linear.vector import Operator, Vector, ratio
@@ -103,7 +105,8 @@ class Objective:
 
     def triangle(self) -> Array:
         """The n by n factor R of J = Q R, with rows of zeros if J is wide."""
-        return self._reduce(lambda rows: rows.point.as_map().matrix(), self.x.size)
+        factor = functools.partial(jnp.linalg.qr, mode="r")  # which has a derivative
+        return self._reduce(lambda rows: rows.point.as_map().matrix(), self.x.size, factor)
 
     def linear_model(self) -> tuple[Array, Array]:
         """R, and Q^T f / unit."""
@@ -111,17 +114,17 @@ class Objective:
         def augmented(rows: _Rows) -> Array:
             return jnp.column_stack([rows.point.as_map().matrix(), rows.f.ravel()])
 
-        both = self._reduce(augmented, self.x.size + 1)
+        both = self._reduce(augmented, self.x.size + 1, triangulate)
         return both[:, :-1], both[:, -1]
 
-    def _reduce(self, entries: Callable[[_Rows], Array], width: int) -> Array:
+    def _reduce(self, entries: Callable[[_Rows], Array], width: int, factor: Any) -> Array:
         n = self.x.size
 
         def add(earlier: Array, rows: _Rows) -> Array:
             matrix = entries(rows)
             if self._whole is None or len(matrix) < n:
                 matrix = jnp.concatenate([matrix, earlier])
-            return jnp.linalg.qr(matrix, mode="r")[:n]
+            return factor(matrix)[:n]
 
         return self._fold(add, jnp.zeros((n, width), self.x.dtype))
 

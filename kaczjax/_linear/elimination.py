@@ -2,37 +2,19 @@
 
 from __future__ import annotations
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-# Unrolled across a batch, elimination is several times as fast as a LAPACK call for each matrix.
-# But it is slow to compile, and gains nothing on larger matrices or on few.
+from .batches import by_batch_size
+
 _MOST_UNROLLED_ENTRIES = 160
-_LEAST_UNROLLED_BATCH = 64
 
 
-def eliminate(matrix: Array, b: Array) -> tuple[Array, Array]:
+def eliminate(matrix: Array, b: Array) -> tuple[Array, ...]:
     """The solution for each column of b, and the sizes of the pivots."""
     b = b.reshape(len(b), -1)
-    if matrix.size + b.size > _MOST_UNROLLED_ENTRIES:
-        return _by_lapack(matrix, b)
-    solutions, pivots = _of_batch(matrix[None], b[None])
-    return solutions[0], pivots[0]
-
-
-@jax.custom_batching.custom_vmap
-def _of_batch(matrices: Array, b: Array) -> tuple[Array, Array]:
-    return (_unrolled if len(b) >= _LEAST_UNROLLED_BATCH else _by_lapack)(matrices, b)
-
-
-@_of_batch.def_vmap
-def _of_batches(size: int, varies: list[bool], *operands: Array) -> tuple[tuple, tuple]:
-    """Nested vmaps make one batch."""
-    full = [jnp.broadcast_to(array, (size, *array.shape[-3:])) for array in operands]
-    results = _of_batch(*(lax.collapse(array, 0, 2) for array in full))
-    return tuple(array.reshape(size, -1, *array.shape[1:]) for array in results), (True, True)
+    return (_of_tiny if matrix.size + b.size <= _MOST_UNROLLED_ENTRIES else _by_lapack)(matrix, b)
 
 
 def _by_lapack(matrix: Array, b: Array) -> tuple[Array, Array]:
@@ -65,3 +47,6 @@ def _unrolled(matrices: Array, b: Array) -> tuple[Array, Array]:
         known = sum(row[j][None] * later for j, later in enumerate(solution))
         solution.insert(0, row[len(solution) :] - known)
     return jnp.moveaxis(jnp.stack(solution), -1, 0), jnp.stack(pivots, axis=1)
+
+
+_of_tiny = by_batch_size(_by_lapack, _unrolled)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .decompositions import svd
 from .maps import product
 from .vector import ratio, usable_unit
 
@@ -21,7 +22,7 @@ def column_norms(matrix: Array) -> Array:
 class Spectrum(NamedTuple):
     """The problem in the basis in which R is diagonal."""
 
-    singular: Array  # zero where lost in rounding
+    singular: Array  # in any order; zero where lost in rounding
     basis: Array  # the right singular vectors, as columns
     residual: Array  # zero where `singular` is
 
@@ -29,17 +30,17 @@ class Spectrum(NamedTuple):
     def of(R: Array, c: Array, eps: float, rows: int) -> Spectrum:
         """R came from so many `rows`, each rounded by `eps`. NaN if it is not finite."""
         finite = jnp.isfinite(R).all()
-        left, singular, right = jnp.linalg.svd(jnp.where(finite, R, 0))
-        kept = singular > eps * (2 * len(R) + rows**0.5 / 4) * singular[0]
-        residual = jnp.where(finite, jnp.where(kept, product(left.T, c), 0), jnp.nan)
-        return Spectrum(jnp.where(kept, singular, 0), right.T, residual)
+        singular, basis, projected = svd(jnp.where(finite, R, 0), c)
+        kept = singular > eps * (2 * len(R) + rows**0.5 / 4) * singular.max()
+        residual = jnp.where(finite, jnp.where(kept, projected, 0), jnp.nan)
+        return Spectrum(jnp.where(kept, singular, 0), basis, residual)
 
     def full_step(self) -> Array:
         return product(self.basis, -ratio(self.residual, self.singular))
 
     def step_within(self, radius: Array) -> Array:
         """The minimiser among steps of about this length or less (Moré, 1978)."""
-        unit = usable_unit(self.singular[0])
+        unit = usable_unit(self.singular.max())
         singular, bound = self.singular / unit, radius * unit
 
         def damped(damping: Array) -> Array:

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ..._inputs.objective import Objective
 from ..._inputs.problem import Problem
+from ..._linear.decompositions import eigenpairs
 from ..._linear.maps import product
 from ..._linear.triangle import Spectrum, column_norms
 from ..._linear.vector import Vector, ratio, usable_unit
@@ -24,7 +25,7 @@ from .finish import Correction, Finish
 class DenseFinish(Finish):
     is_last: Any
 
-    def takes_flat_minimum(self) -> Any:
+    def is_last_resort(self) -> Any:
         return self.is_last
 
     def least_passes(self, problem: Problem) -> int:
@@ -69,7 +70,7 @@ def _correction(
     diagonal = singular**2 + jnp.where(is_lost, jnp.abs(S).max(axis=1), jnp.abs(jnp.diag(S)))
     scale = jnp.where(is_lost & ~is_bent, 0, ratio(1, jnp.sqrt(diagonal)))
     H = jnp.diag((singular * scale) ** 2) + S * scale[:, None] * scale[None]
-    values, vectors = jnp.linalg.eigh(H)
+    values, vectors = eigenpairs(H)
     counts = jnp.abs(values) > blur
     slopes = product(vectors.T, singular * scale * residual)
     # With |values|, a step leads downhill even from a saddle.
@@ -83,18 +84,19 @@ def _correction(
     rounding = 4 * problem.eps * (x.unravel(columns) * x).norm() / unit
     play = jnp.where(is_lost, jnp.finfo(x.dtype).max, ratio(jnp.abs(residual) + rounding, singular))
     shifts = jnp.where(jnp.abs(basis) > blur, jnp.abs(basis) * play[None], 0)
-    is_loose = (shifts * (unit * sizes)[:, None] > jnp.abs(x.ravel())[:, None] / 100) & ~is_held[
-        None
-    ]
-    way_down = jnp.where(slopes[0] > 0, -0.5, 0.5) * vectors[:, 0]
+    shifts = jnp.where(is_held[None], 0, shifts * (unit * sizes)[:, None])
+    is_loose = shifts > jnp.abs(x.ravel())[:, None] / 100
     is_adrift, passes = _has_run_off(problem, x, free, singular, is_loose, wanted)
+
+    lowest = jnp.argmin(values)
+    way_down = jnp.where(slopes[lowest] > 0, -0.5, 0.5) * vectors[:, lowest]
     found = Correction(
         step=as_step(product(vectors, moves)),
         reach=unit * jnp.sqrt(-jnp.sum(moves * slopes)),
         offset=unit * jnp.sqrt(jnp.sum(jnp.where(is_held, 0, residual**2))),
         columns=x.unravel(columns),
-        escape=as_step(way_down * lax.rsqrt(jnp.maximum(-values[0], blur))),
-        is_saddle=values[0] < -blur,
+        escape=as_step(way_down * lax.rsqrt(jnp.maximum(-values.min(), blur))),
+        is_saddle=values.min() < -blur,
         is_adrift=is_adrift,
         is_solved=jnp.array(True),
         is_regular=counts.sum() == free.sum(),
@@ -117,7 +119,8 @@ def _has_run_off(
         R = Objective(problem, problem.x0() * needed.astype(x.dtype), 1.0).triangle()  # see `when`
         scaled = R * jnp.where(free, ratio(1, column_norms(R)), 0)[None]
         first = Spectrum.of(scaled, singular, problem.eps, problem.f.size).singular
-        return jnp.any(is_suspect & (first > 100 * singular))
+        order = jnp.argsort(jnp.where(needed, singular, 0))
+        return jnp.any(is_suspect[order] & (jnp.sort(first) > 100 * singular[order]))
 
     wanted &= is_suspect.any()
     passes = jnp.where(wanted, jnp.int32(1 + problem.matrix_passes()), 0)

@@ -60,9 +60,9 @@ class Finish(FitStepper):
     def blank_solver(self, zero: Vector) -> Any:
         return None
 
-    def takes_flat_minimum(self) -> Any:
-        """If not, other attempts go first: a model with two equal terms may have a better fit."""
-        return True
+    def is_last_resort(self) -> Any:
+        """If not, other attempts go before a flat minimum is taken, or a long valley followed."""
+        return jnp.array(True)
 
     def blank_memory(self, problem: Problem, zero: Vector) -> _Memory:
         infinite, stalled = jnp.array(jnp.inf, zero.dtype), jnp.int32(Status.STALLED)
@@ -99,12 +99,12 @@ class Finish(FitStepper):
         is_stuck = (later.idle > _PATIENCE) | (is_cut_off & (tiny.max_abs() == 0))
         is_stuck |= self.gives_way & ~found.is_solved & ~found.is_saddle
 
-        is_final = found.is_regular | (merit <= slack) | self.takes_flat_minimum()
+        is_final = found.is_regular | (merit <= slack) | self.is_last_resort()
         is_final &= merit <= turn.lowest + 10 * slack
         status = first_status(
             (~jnp.isfinite(found.reach), Status.NONFINITE),
             (may_end & is_plateau, Status.PLATEAU),
-            (may_end & found.is_adrift, Status.DIVERGED),
+            ((may_end | ~self.is_last_resort()) & found.is_adrift, Status.DIVERGED),
             (may_end & is_final & found.is_regular, MINIMUM),
             (may_end & is_final, FLAT_MINIMUM),
             (may_end | is_stuck, later.failure),
@@ -141,7 +141,9 @@ def _is_settled(
 
     # F may hide larger terms than those of x. But those of x grow without limit if it runs off.
     rounding = max(ULPS * eps, 1e-12) * terms + eps**0.5 * jnp.minimum(terms, turn.start_norm)
-    is_flat = jnp.maximum(found.reach, found.offset) <= eps ** (1 / 3) * merit + rounding
+    is_flat = found.reach <= eps ** (1 / 3) * merit + rounding
+    noise = 2 * eps * terms / problem.f.size**0.5  # in any one direction
+    is_flat &= found.offset <= eps ** (1 / 3) * merit + 1.5 * found.reach + noise
     is_precise = is_within(found.step, eps**0.75 * x)
     is_precise &= found.reach <= eps ** (2 / 3) * merit + 4 * eps * terms
     # Newton's method slows down only in rounding, or where the Hessian is singular.

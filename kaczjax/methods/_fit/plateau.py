@@ -21,7 +21,10 @@ def is_on_one(
     """Whether F responds to a long move of unknowns that it hardly feels at x; and the passes."""
     x, eps = turn.point.x, problem.eps
     faint = eps**0.5 * (turn.merit + terms + turn.start_norm)
-    is_dead = columns.map(lambda column: column == 0)
+    # At a multiple root the effect of an unknown vanishes with it, and nothing is lost.
+    is_dead = columns.map(
+        lambda column, entry: (column == 0) & ((entry != 0) | (turn.merit > 0)), x
+    )
     is_faded = (columns * abs(x)).map(lambda effect, entry: (effect <= faint) & (entry != 0), x)
     # Unless the residual is all but zero, Newton's correction shows an unknown that has only faded.
     count = jnp.where(is_faded.any() & (turn.merit <= faint), jnp.int32(_ONES), 0)
