@@ -142,6 +142,7 @@ def switched(x, case):
         (jnp.tanh(a) - 1, b - 1, b - 1),
         (jnp.exp(-((a - 1) ** 2)) - 0.5, b - 1, b - 3),
         (jnp.abs(a) + 1, b - 1, b - 3),
+        (a - 1e6, 1e-14 * (b**2 - 4), 0 * a),
     ]
     return jax.lax.select_n(jnp.int32(case), *map(jnp.array, cases))
 
@@ -153,6 +154,7 @@ def switched(x, case):
         (1, (1e-300, 1e-300), (2**0.5, 2**0.5)),  # from a saddle
         (2, (1, 1), (0, 2)),  # the Hessian is singular
         (3, (1, 2), (0, 0)),  # a multiple root
+        (10, (1, 5), (1e6, 2)),  # a row that the norm does not see
     ],
 )
 def test_minima_that_gauss_newton_cannot_verify(case, x0, answer):
@@ -191,6 +193,11 @@ def test_a_valley_to_infinity_is_not_followed_until_rounding_hides_it(dtype):
     for y in (1 - T / 4, 1 - T / 4 - T**2 / 100):
         sol = fit(decay, dtype(X0), args=(dtype(T), dtype(y)), linear_solver="dense")
         assert sol.status == Status.DIVERGED
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_rate_that_runs_off_while_the_residual_vanishes(solver):
+    assert fit(decay, X0, args=(T, 1.0 * (T == 0)), linear_solver=solver).status == Status.PLATEAU
 
 
 def test_each_member_of_a_batch_has_its_own_verdict():

@@ -13,6 +13,7 @@ from jax import Array, lax
 from .._linear.decompositions import triangulate
 from .._linear.linearization import Linearization
 from .._linear.maps import NORM_PROBES, LinearMap
+from .._linear.solve import ULPS
 from .._linear.vector import Operator, Vector, ratio
 from .data import views
 from .data.rows import Chunk
@@ -102,6 +103,17 @@ class Objective:
 
         seeds = jnp.arange(NORM_PROBES, dtype=jnp.int32)
         return lax.scan(add, self.x.zeros(), seeds)[0] / (0.6 * NORM_PROBES)
+
+    def is_rounding(self) -> Array:
+        """Whether each row is lost among its own terms. This takes `TERM_PROBES` jvps."""
+
+        def add(holds: Array, rows: _Rows) -> Array:
+            terms, _ = rows.point.as_map().terms(self.x)
+            return (
+                holds & ~abs(rows.point.f).map(jnp.greater, ULPS * self.problem.eps * terms).any()
+            )
+
+        return self._fold(add, jnp.array(True))
 
     def triangle(self) -> Array:
         """The n by n factor R of J = Q R, with rows of zeros if J is wide."""

@@ -35,9 +35,12 @@ class FitStepper(Stepper):
 
 class Approach(FitStepper):
     def patience_for(self, problem: Problem, memory: Any, last_gain: Array) -> Patience:
-        # Along a valley to infinity, gains fall off as one over the number of steps.
-        gain = jnp.minimum(1e-4 * (10 + jnp.maximum(last_gain, 0)).astype(problem.x.dtype), 0.5)
-        return Patience(gain, 30, NO_STEP)
+        return Patience(least_gain(problem, last_gain, 1e-3), 30, NO_STEP)
+
+
+def least_gain(problem: Problem, steps: Array, first: float) -> Array:
+    """What counts as progress grows, since along a valley to infinity gains fall as 1 / steps."""
+    return jnp.minimum(first * (1 + jnp.maximum(steps, 0).astype(problem.x.dtype) / 10), 0.5)
 
 
 def approach_status(problem: Problem, promise: Array, merit: Array, terms: Array) -> Array:

@@ -16,9 +16,8 @@ from ..._linear.triangle import Spectrum, column_norms
 from ..._linear.vector import Vector, ratio, usable_unit
 from ..._transforms import when
 from .._contract import Turn
-from . import plateau
 from .approach import may_move
-from .finish import Correction, Finish
+from .finish import VERDICT_PASSES, Correction, Finish
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +28,7 @@ class DenseFinish(Finish):
         return self.is_last
 
     def least_passes(self, problem: Problem) -> int:
-        return _passes(problem) + 1 + problem.matrix_passes() + plateau.MOST_PASSES
+        return _passes(problem) + 1 + problem.matrix_passes() + VERDICT_PASSES
 
     def linear_solver_name(self, problem: Problem) -> str:
         return "dense"

@@ -13,15 +13,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._inputs.checks import LARGEST_COUNT
+from ..._inputs.objective import Objective
 from ..._inputs.problem import Problem
+from ..._linear.maps import TERM_PROBES
 from ..._linear.solve import THREE_DIGITS, ULPS
 from ..._linear.vector import Vector, ratio
 from ..._solution import Status
-from ..._transforms import select
+from ..._transforms import select, when
 from .._contract import FLAT_MINIMUM, MINIMUM, Patience, Proposal, StepRecord, Turn, first_status
 from . import plateau
-from .approach import FitStepper, is_near_underflow
+from .approach import FitStepper, is_near_underflow, least_gain
 
+VERDICT_PASSES = 1 + TERM_PROBES + plateau.MOST_PASSES  # at most
 _PATIENCE = 20  # steps that neither gain nor shrink
 
 
@@ -70,22 +73,24 @@ class Finish(FitStepper):
         return _Memory(infinite, zero, infinite, infinite, infinite, jnp.int32(0), stalled, solver)
 
     def patience_for(self, problem: Problem, memory: _Memory, last_gain: Array) -> Patience:
-        return Patience(0.01, LARGEST_COUNT, memory.failure)
+        return Patience(least_gain(problem, last_gain, 0.01), LARGEST_COUNT, memory.failure)
 
     def propose(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:
         x, eps, merit = turn.point.x, problem.eps, turn.merit
         last = select(turn.is_first, self.blank_memory(problem, x.zeros()), memory)
         last = last._replace(idle=jnp.where(turn.gained, -1, last.idle))
-        spare = turn._replace(passes_left=jnp.maximum(turn.passes_left - plateau.MOST_PASSES, 0))
+        spare = turn._replace(passes_left=jnp.maximum(turn.passes_left - VERDICT_PASSES, 0))
         found, ready, passes, solver = self.correct(problem, spare, last.solver)
 
         terms = (found.columns * x).norm()
         is_slight = found.reach <= eps ** (1 / 3) * merit + eps**0.5 * terms
-        is_root = merit <= 4 * eps * terms
+        may_be_root = ready & (merit <= 4 * eps * terms)
+        is_root, spent = _is_root(problem, x, may_be_root)
         is_settled = is_root | _is_settled(problem, turn, last, found, terms)
         escapes = found.is_saddle & ~is_root & (is_settled | is_slight & ~found.is_solved)
         may_end = ready & is_settled & ~escapes
-        is_plateau, probes = plateau.is_on_one(problem, turn, found.columns, terms, may_end)
+        is_due = may_end | may_be_root
+        is_plateau, probes = plateau.is_on_one(problem, turn, found.columns, terms, is_due)
 
         slack = eps**0.5 * (merit + terms)
         later = _remember(turn, last, found)._replace(
@@ -103,7 +108,7 @@ class Finish(FitStepper):
         is_final &= merit <= turn.lowest + 10 * slack
         status = first_status(
             (~jnp.isfinite(found.reach), Status.NONFINITE),
-            (may_end & is_plateau, Status.PLATEAU),
+            (is_due & is_plateau, Status.PLATEAU),
             ((may_end | ~self.is_last_resort()) & found.is_adrift, Status.DIVERGED),
             (may_end & is_final & found.is_regular, MINIMUM),
             (may_end & is_final, FLAT_MINIMUM),
@@ -112,11 +117,21 @@ class Finish(FitStepper):
         return Proposal(
             select(is_cut_off, -1.0 * tiny, select(escapes, found.escape, found.step)),
             StepRecord(1, 0, problem.f.size, False),
-            passes + probes,
+            passes + spent + probes,
             select(ready, later, last)._replace(solver=solver),
             ready,
             status,
         )
+
+
+def _is_root(problem: Problem, x: Vector, is_likely: Array) -> tuple[Array, Array]:
+    """Row by row, since the norm would hide one in small units; and the passes."""
+
+    def test(_: Array, needed: Array) -> Array:
+        return Objective(problem, x * needed.astype(x.dtype), 1.0).is_rounding()  # see `when`
+
+    passes = jnp.where(is_likely, jnp.int32(1 + TERM_PROBES), 0)
+    return when(is_likely, test, jnp.array(False)), passes
 
 
 def _remember(turn: Turn, last: _Memory, found: Correction) -> _Memory:

@@ -17,9 +17,8 @@ from ..._linear.vector import Vector, ratio, usable_unit
 from ..._solution import Status
 from ..._transforms import select, when
 from .._contract import Proposal, StepRecord, Turn
-from . import plateau
 from .approach import Approach, approach_status, may_move
-from .finish import Correction, Finish
+from .finish import VERDICT_PASSES, Correction, Finish
 
 _FIRST_DAMPING = 0.1
 _BLUR = 4.0  # the factor by which an estimate of a column's norm may be off
@@ -192,7 +191,7 @@ class IterativeApproach(Approach):
 @dataclass(frozen=True, kw_only=True)
 class IterativeFinish(Finish):
     def least_passes(self, problem: Problem) -> int:
-        return _Solver(problem, True).least_passes + plateau.MOST_PASSES
+        return _Solver(problem, True).least_passes + VERDICT_PASSES
 
     def linear_solver_name(self, problem: Problem) -> str:
         return _Solver(problem, True).name

@@ -31,15 +31,16 @@ def is_on_one(
     count = jnp.where(wanted, jnp.where(is_dead.any(), MOST_PASSES, count), 0)
 
     def probe(k: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        def moved(entry: Array, dead: Array, faded: Array, noise: Array) -> Array:
+        def moved(entry: Array, start: Array, dead: Array, faded: Array, noise: Array) -> Array:
             far = jnp.where(entry == 0, jnp.sign(noise), entry) * jnp.exp2(
                 k.astype(x.dtype) ** 1.5 * noise
             )
             far = jnp.where(dead, jnp.where(k == _ONES, 1, far), entry)
-            near = jnp.where(faded, jnp.where(k == _DOUBLED, 2 * entry, entry / 16), entry)
+            shrunk = jnp.where(jnp.abs(start) < jnp.abs(entry) / 16, start, entry / 16)
+            near = jnp.where(faded, jnp.where(k == _DOUBLED, 2 * entry, shrunk), entry)
             return jnp.where(k < _ONES, near, far)
 
-        there = problem.project(x.map(moved, is_dead, is_faded, x.noise(k)))
+        there = problem.project(x.map(moved, problem.x0(), is_dead, is_faded, x.noise(k)))
         change = jnp.abs(merit_at(problem, there) - turn.merit)
         responds = jnp.isfinite(change) & (change > ULPS * eps * (turn.merit + terms))
         is_level = jnp.where(k == _DOUBLED, change <= ULPS * eps * turn.start_norm, found[0])
