@@ -45,7 +45,8 @@ FIT_MESSAGES = MESSAGES | {
     "MAX_PASSES": ("No minimum within max_passes", "Raise max_passes, or start nearer."),
     "STALLED": (
         "Stalled short of a minimum",
-        "F may have a kink here, a wrong derivative, or too much rounding. Another start may help.",
+        "F may have a kink here, a wrong derivative or too much rounding; or a parameter may be on "
+        "its way to infinity. Another start, or bounds, may help.",
     ),
     "STATIONARY": ("Stopped at a saddle point of |F|", "Try a start with less symmetry."),
     "PLATEAU": (
