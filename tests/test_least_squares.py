@@ -197,7 +197,9 @@ def test_a_valley_to_infinity_is_not_followed_until_rounding_hides_it(dtype):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_rate_that_runs_off_while_the_residual_vanishes(solver):
-    assert fit(decay, X0, args=(T, 1.0 * (T == 0)), linear_solver=solver).status == Status.PLATEAU
+    for weight in (1e-20, 1.0, 1e20):
+        sol = fit(decay, X0, args=(T, 1.0 * (T == 0)), row_scale=weight, linear_solver=solver)
+        assert sol.status == Status.PLATEAU
 
 
 def test_each_member_of_a_batch_has_its_own_verdict():

@@ -17,8 +17,8 @@ from kaczjax._linear.sparse import superlu
 from kaczjax._options import read_setup
 
 
-def found_in(F, x0, **options):
-    structure = read_setup(F, x0, **options).problem.structure
+def found_in(F, x0, method="auto", **options):
+    structure = read_setup(F, x0, method, **options).problem.structure
     return structure and structure.name
 
 

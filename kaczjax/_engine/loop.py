@@ -90,7 +90,7 @@ def iterate(
             mark=state.mark,
             target=targets.target(problem, state.start_norm),
             extent=state.extent,
-            start_norm=state.start_norm,
+            start_merit=state.start_norm * _typical_weight(problem),
             lowest=state.best.merit,
             is_first=before.phase == BEGIN,
             is_new=wants_step & visit.arrived,
@@ -100,6 +100,11 @@ def iterate(
         return _choose_step(problem, method, state, memory, offer, wants_step, visit.refused)
 
     return lax.while_loop(is_active, turn, (state, memory))
+
+
+def _typical_weight(problem: Problem) -> Any:
+    weights = problem.row_weights
+    return 1 if weights is None or not problem.is_fit else weights.sum() / weights.size
 
 
 def _evaluate(problem: Problem, method: Stepper, state: State, memory: Any) -> _Visit:

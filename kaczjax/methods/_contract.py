@@ -54,7 +54,7 @@ class Turn(NamedTuple):
     mark: Any = None  # the merit of the last such point, also from a stage that ended in NO_STEP
     target: Any = None  # the norm at which the run will stop
     extent: Any = None  # a bound on max(|x|, 1)
-    start_norm: Any = None  # of the unweighted residual at x0
+    start_merit: Any = None  # about that of x0
     lowest: Any = None  # merit, in any stage
     is_first: Any = None  # the method starts here, and must not read its memory
     is_new: Any = None  # False if the method paused here, or if no step from here is wanted

@@ -155,7 +155,7 @@ def _is_settled(
         return ~abs(values).map(lambda value, most: ~(value <= most), allowed).any()
 
     # F may hide larger terms than those of x. But those of x grow without limit if it runs off.
-    rounding = max(ULPS * eps, 1e-12) * terms + eps**0.5 * jnp.minimum(terms, turn.start_norm)
+    rounding = max(ULPS * eps, 1e-12) * terms + eps**0.5 * jnp.minimum(terms, turn.start_merit)
     is_flat = found.reach <= eps ** (1 / 3) * merit + rounding
     noise = 2 * eps * terms / problem.f.size**0.5  # in any one direction
     is_flat &= found.offset <= eps ** (1 / 3) * merit + 1.5 * found.reach + noise
@@ -167,7 +167,7 @@ def _is_settled(
     is_vanishing = is_slow & is_within(found.step, eps**0.75 * x + _negligible(problem))
     return found.is_solved & (
         (is_flat & (is_precise | (is_slow & is_steady) | is_vanishing))
-        | (is_vanishing & (merit <= eps * turn.start_norm))
+        | (is_vanishing & (merit <= eps * turn.start_merit))
     )
 
 

@@ -20,7 +20,7 @@ def is_on_one(
 ) -> tuple[Array, Array]:
     """Whether F responds to a long move of unknowns that it hardly feels at x; and the passes."""
     x, eps = turn.point.x, problem.eps
-    faint = eps**0.5 * (turn.merit + terms + turn.start_norm)
+    faint = eps**0.5 * (turn.merit + terms + turn.start_merit)
     # At a multiple root the effect of an unknown vanishes with it, and nothing is lost.
     is_dead = columns.map(
         lambda column, entry: (column == 0) & ((entry != 0) | (turn.merit > 0)), x
@@ -43,7 +43,7 @@ def is_on_one(
         there = problem.project(x.map(moved, problem.x0(), is_dead, is_faded, x.noise(k)))
         change = jnp.abs(merit_at(problem, there) - turn.merit)
         responds = jnp.isfinite(change) & (change > ULPS * eps * (turn.merit + terms))
-        is_level = jnp.where(k == _DOUBLED, change <= ULPS * eps * turn.start_norm, found[0])
+        is_level = jnp.where(k == _DOUBLED, change <= ULPS * eps * turn.start_merit, found[0])
         is_level &= (k > _DOUBLED) | ~responds
         return is_level, found[1] | jnp.where(k < _ONES, is_level & (change > faint), responds)
 
