@@ -15,6 +15,8 @@ from .methods._projected import MRBNK, RBCNK
 from .methods._rows import MRNK, NGRK, NK, NRK, NURK, NGRKm
 from .methods._spectral import Spectral
 
+__version__ = "0.2.0"
+
 __all__ = [
     "ABNK",
     "ABNK2",

@@ -15,10 +15,11 @@ from ._display.tables import html_table, text_table
 from ._engine.driver import is_transformed, run_to_end
 from ._engine.report import solution_of
 from ._engine.setup import Setup
+from ._entry import public
 from ._inputs.checks import check_count, check_number
 from ._inputs.layout import PyTree
-from ._options import read_setup
 from ._solution import Solution, Status
+from ._solve import setup_of
 from .methods import Method, resolve
 
 _HEADER = ("method", "status", "steps", "passes", "|F(x)|", "time (s)", "compile (s)", "speed-up")
@@ -86,6 +87,7 @@ class Comparison(Mapping[str, Entry]):
         return rows
 
 
+@public
 def compare(
     F: Callable[..., Any],
     x0: PyTree,
@@ -119,7 +121,7 @@ def compare(
     check_count("repeats", repeats, least=1)
     check_number("time_limit", time_limit, "positive", lambda v: v > 0)
     setups = {
-        label: read_setup(F, x0, method, history=history, **options)
+        label: setup_of(F, x0, method, False, history=history, **options)
         for label, method in _labelled(methods).items()
     }
     if not setups:

@@ -3,15 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from ._engine.covariance import check_size
+from ._engine.setup import Setup
+from ._engine.watch import Watch
+from ._entry import public
 from ._inputs.layout import PyTree
 from ._linear.dense import MOST_UNKNOWNS
-from ._options import read_fit, read_watch
+from ._options import read_watch
 from ._run import finish_and_warn
 from ._solution import Solution
+from ._solve import DEFAULTS, setup_of
+from .methods._fit.stages import Fit
 
 
+@public
 def least_squares(
     F: Callable[..., Any],
     x0: PyTree,
@@ -24,14 +34,14 @@ def least_squares(
     covariance: bool = False,
     linear_solver: str = "auto",
     dense_limit: int = MOST_UNKNOWNS,
-    max_steps: int = 100_000,
+    max_steps: int = DEFAULTS["max_steps"],
     max_passes: int | None = None,
     history: int = 0,
     callback: Callable[[int, float], Any] | None = None,
     callback_every: int = 1,
     progress: bool = False,
     derivative_rtol: float | None = None,
-    derivative_max_passes: int = 100_000,
+    derivative_max_passes: int = DEFAULTS["derivative_max_passes"],
 ) -> Solution:
     """Minimise |F(x, *args)|^2, as precisely as rounding allows. There is no tolerance to set.
 
@@ -66,22 +76,22 @@ def least_squares(
     >>> float(sol.x.round(5)), sol.covariance.round(5).tolist()
     (2.0, [[1.0]])
     """
+    return finish_and_warn(*_read_fit(**locals()))
+
+
+def _read_fit(
+    F: Any, x0: PyTree, callback: Any, callback_every: Any, progress: bool, **given: Any
+) -> tuple[Setup, Watch]:
     watch = read_watch(callback, callback_every, progress)
-    setup = read_fit(
-        F,
-        x0,
-        args=args,
-        data=data,
-        has_aux=has_aux,
-        bounds=bounds,
-        row_scale=row_scale,
-        covariance=covariance,
-        linear_solver=linear_solver,
-        dense_limit=dense_limit,
-        max_steps=max_steps,
-        max_passes=max_passes,
-        history=history,
-        derivative_rtol=derivative_rtol,
-        derivative_max_passes=derivative_max_passes,
-    )
-    return finish_and_warn(setup, watch)
+    return fit_setup_of(F, x0, False, **given), watch
+
+
+def fit_setup_of(F: Any, x0: PyTree, outlives_call: bool, /, **given: Any) -> Setup:
+    if isinstance(given.get("row_scale"), str):
+        raise ValueError("In a fit, row_scale must be weights: they decide the answer.")
+    if not isinstance(covariance := given.pop("covariance", False), bool | np.bool_):
+        raise TypeError(f"covariance must be True or False, not {covariance!r}.")
+    setup = setup_of(F, x0, Fit, outlives_call, **given)
+    if covariance:
+        check_size(setup.problem)
+    return replace(setup, wants_covariance=bool(covariance))

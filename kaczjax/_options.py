@@ -6,10 +6,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
+import jax
 
 from ._display.bar import Bar
-from ._engine.covariance import check_size
 from ._engine.setup import Limits, Setup
 from ._engine.watch import UNWATCHED, Watch
 from ._inputs.checks import LARGEST_COUNT, as_count, as_scalar, check_count, check_number
@@ -17,84 +16,94 @@ from ._inputs.data import views
 from ._inputs.data.reading import Sampling
 from ._inputs.data.table import Part
 from ._inputs.layout import PyTree
-from ._inputs.problem import PROBLEM_OPTIONS, Problem, Tolerances, read_problem
+from ._inputs.problem import Problem, read_problem
+from ._inputs.tracing import Traced
 from ._linear.pseudoinverse import LinearSettings
+from ._shards import Axes, axes_of, is_per_shard
 from ._transforms import is_traced
-from .methods import Method, resolve
-from .methods._fit.stages import Fit
+from .methods import Method
 
 _PASSES_PER_STEP = 20  # allowed by the default max_passes
+_FEWEST_STEPS = 100_000  # that it allows for
+_LONGEST_HISTORY = 50_000_000
 
 
 def read_setup(
+    F: Callable[..., Any], x0: PyTree, method: Method, outlives_call: bool = False, **arguments: Any
+) -> Setup:
+    """It needs every keyword argument of `solve` that is not for watching."""
+    axes = axes_of([value for name, value in arguments.items() if name not in ("args", "data")])
+    while True:
+        setup = _read_setup(F, x0, method, outlives_call, axes, **arguments)
+        if (needed := _varying_axes(setup)) <= axes_of(setup.problem.start):
+            return setup
+        axes = needed
+
+
+def _varying_axes(setup: Setup) -> Axes:
+    """Inside shard_map, those along which the answer differs. F may sum over others."""
+    if not is_per_shard():
+        return frozenset()
+    problem = setup.problem
+    rest = replace(setup, problem=replace(problem, equations=None, table=None))  # type: ignore[arg-type]
+    leaves = jax.tree.leaves(rest, is_leaf=lambda node: isinstance(node, Traced))
+    results = [v.program.jaxpr.out_avals if isinstance(v, Traced) else v for v in leaves]
+    return axes_of(results)
+
+
+def _read_setup(
     F: Callable[..., Any],
     x0: PyTree,
-    method: str | Method = "auto",
-    outlives_call: bool = False,
-    /,
+    method: Method,
+    outlives_call: bool,
+    axes: Axes,
     *,
-    args: Any = (),
-    data: PyTree = None,
-    batch_size: int | None = None,
-    max_steps: int = 100_000,
-    max_passes: int | None = None,
-    history: int = 0,
-    derivative_rtol: float | None = None,
-    derivative_max_passes: int = 100_000,
-    **options: Any,
+    args: Any,
+    data: PyTree,
+    batch_size: Any,
+    max_steps: Any,
+    max_passes: Any,
+    history: Any,
+    derivative_rtol: Any,
+    derivative_max_passes: Any,
+    **of_problem: Any,
 ) -> Setup:
     args = args if type(args) is tuple else (args,)
-    problem_options = {name: options.pop(name) for name in PROBLEM_OPTIONS if name in options}
-    chosen = resolve(method, options)
-    check_count("history", history)
-    if is_traced(history):
-        raise TypeError("history sets the size of arrays, so it must be a Python integer.")
+    _check_history(history)
     sampling = None
     if data is not None:
-        needs_sample = chosen.reads is Part.SAMPLE
-        sampling = Sampling(data, batch_size, chosen.default_batch, needs_sample, outlives_call)
+        needs_sample = method.reads is Part.SAMPLE
+        sampling = Sampling(data, batch_size, method.default_batch, needs_sample, outlives_call)
     elif batch_size is not None:
         raise ValueError("batch_size has no effect without data, whose rows it counts.")
-    problem = read_problem(F, x0, args, sampling, **problem_options)
-    if isinstance(chosen, Fit):  # which no residual is small enough to end
-        never = Tolerances(*(as_scalar(value, problem.x.dtype) for value in (-1, 0)))
-        problem = replace(problem, tolerances=never, is_fit=True)
-    problem = chosen.adapt(problem)
+    problem = method.adapt(read_problem(F, x0, args, sampling, axes, **of_problem))
     if problem.known_root is not None and not history:
         raise ValueError("known_root is used only by the history; pass history=N too.")
-    chosen = chosen.bind(views.view(problem, chosen.reads), args)
+    method = method.bind(views.view(problem, method.reads), args)
     return Setup(
         problem,
-        chosen,
-        _read_limits(problem, chosen, max_steps, max_passes),
+        method,
+        _read_limits(problem, method, max_steps, max_passes),
         _read_derivative(problem, derivative_rtol, derivative_max_passes),
         int(history),
     )
 
 
-def read_fit(
-    F: Callable[..., Any],
-    x0: PyTree,
-    outlives_call: bool = False,
-    /,
-    *,
-    covariance: bool = False,
-    **options: Any,
-) -> Setup:
-    if isinstance(options.get("row_scale"), str):
-        raise ValueError("In a fit, row_scale must be weights: they decide the answer.")
-    if not isinstance(covariance, bool | np.bool_):
-        raise TypeError(f"covariance must be True or False, not {covariance!r}.")
-    setup = read_setup(F, x0, Fit, outlives_call, **options)  # type: ignore[arg-type]
-    if covariance:
-        check_size(setup.problem)
-    return replace(setup, wants_covariance=bool(covariance))
+def _check_history(history: Any) -> None:
+    check_count("history", history)
+    if is_traced(history):
+        raise TypeError("history sets the size of arrays, so it must be a Python integer.")
+    if history > _LONGEST_HISTORY:
+        raise ValueError(
+            f"history={history} would take gigabytes, since its arrays are made in full at the "
+            f"start. The limit is {_LONGEST_HISTORY:,}; callback can follow a longer run."
+        )
 
 
 def _read_limits(problem: Problem, method: Method, max_steps: Any, max_passes: Any) -> Limits:
     check_count("max_steps", max_steps)
     if max_passes is None:
-        steps = 100_000 if is_traced(max_steps) else max(int(max_steps), 100_000)
+        steps = _FEWEST_STEPS if is_traced(max_steps) else max(int(max_steps), _FEWEST_STEPS)
         max_passes = min(
             (steps + 2) * max(_PASSES_PER_STEP, method.passes_per_step()), LARGEST_COUNT
         )

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from ._entry import public
 from ._inputs.equations import prepare
 from ._inputs.layout import PyTree
 from ._inputs.probing import pattern_of
 from ._transforms import is_traced
 
 
+@public
 def jacobian_pattern(
     F: Callable[..., Any], x0: PyTree, *, args: Any = (), has_aux: bool = False
 ) -> Any:

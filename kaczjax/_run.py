@@ -10,12 +10,14 @@ import jax
 import numpy as np
 from jax import Array
 
+from ._derivatives.failures import marked
 from ._engine.driver import is_transformed, resume, run_to_end
 from ._engine.report import differentiable, solution_of, verdict
 from ._engine.setup import Setup
 from ._engine.state import State
 from ._engine.traced import Memories, begin_resumable
 from ._engine.watch import Watch
+from ._entry import public
 from ._inputs.checks import as_count, check_count
 from ._solution import ConvergenceWarning, Solution, Status
 from ._transforms import constant
@@ -35,12 +37,14 @@ class Run:
     _memories: Memories
 
     @property
+    @public
     def x(self) -> Any:
         """The current iterate. Until it is a root, its derivative is NaN."""
         problem, state = self._setup.problem, self._state
         status = verdict(constant(self._setup), state, state.best.norm)
         found = (status == int(Status.CONVERGED)) & (state.status != RUNNING)
-        return problem.x.tree(differentiable(self._setup, state, state.here.x, found))
+        x, mark = differentiable(self._setup, state, state.here.x, found)
+        return problem.equations.x_tree(marked(problem.x.unpack(x), mark))
 
     @property
     def steps(self) -> Array:
@@ -51,10 +55,12 @@ class Run:
         """Whether the run has converged, failed, or reached `max_steps` or `max_passes`."""
         return ~self._state.can_go_on(self._setup.limits)
 
+    @public
     def step(self) -> Run:
         """The run one step later. A run that is done stays as it is."""
         return Run(self._setup, *resume(self._setup, self._state, self._memories, self.steps + 1))
 
+    @public
     def finish(self, *, max_steps: int | None = None, max_passes: int | None = None) -> Run:
         """The run when it is done. New limits count from the start, and let a run resume."""
         limits = self._setup.limits
@@ -65,6 +71,7 @@ class Run:
         setup = replace(self._setup, limits=limits)
         return Run(setup, *resume(setup, self._state, self._memories))
 
+    @public
     def solution(self) -> Solution:
         """The result so far. A run that could go on has the status `MAX_STEPS`."""
         return solution_of(self._setup, self._state)
@@ -80,5 +87,5 @@ def begin_run(setup: Setup) -> Run:
 def finish_and_warn(setup: Setup, watch: Watch) -> Solution:
     solution = solution_of(setup, run_to_end(setup, watch))
     if not is_transformed(setup) and not np.asarray(solution.success):
-        warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(solution.message, ConvergenceWarning, stacklevel=4)
     return solution

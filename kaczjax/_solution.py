@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ._display.estimates import estimates
+from ._display.estimates import estimates, is_unknown
 from ._display.messages import FIT_MESSAGES, MESSAGES, MESSAGES_WITH_DATA, first_bad_entry
 from ._display.plots import plot_histories
 from ._display.tables import html_table
@@ -242,7 +242,7 @@ def _span(values: Array, form: str) -> str:
 
 
 def _sketch(x: Any) -> str:
-    leaves = [leaf for leaf in jax.tree.leaves(x) if hasattr(leaf, "shape")]
+    leaves = [leaf for leaf in jax.tree.leaves(x) if is_unknown(leaf)]
     if len(leaves) != 1 or leaves[0] is not x:
         return f"{type(x).__name__} of {sum(leaf.size for leaf in leaves)} numbers"
     if x.ndim <= 1 and x.size <= 4 and not is_traced(x):

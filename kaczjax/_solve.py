@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 from jax import Array
 
+from ._engine.setup import Setup
+from ._engine.watch import Watch
+from ._entry import public
 from ._inputs.layout import PyTree
 from ._options import read_setup, read_watch
 from ._run import Run, begin_run, finish_and_warn
 from ._solution import Solution
-from .methods import Method
+from .methods import Method, resolve
 
 
+@public
 def solve(
     F: Callable[..., Any],
     x0: PyTree,
@@ -69,7 +74,7 @@ def solve(
             tolerances still apply to F as written.
         preconditioner: A function (x, r, *args), linear in r, that approximates J(x)^-1 r.
         key: The random key of a randomised method, or of the samples. None is a fixed seed.
-        history: Record this many iterates in `Solution.history`.
+        history: Record this many iterates in `Solution.history`; at most 50 million.
         known_root: Also record the distance to this point.
         callback: Called with the step number and the residual norm.
         callback_every: The steps between calls of `callback`.
@@ -89,35 +94,30 @@ def solve(
     >>> bool(sol.success), round(float(sol.x), 5)
     (True, 3.0)
     """
-    watch = read_watch(callback, callback_every, progress)
-    setup = read_setup(
-        F,
-        x0,
-        method,
-        args=args,
-        data=data,
-        batch_size=batch_size,
-        has_aux=has_aux,
-        atol=atol,
-        rtol=rtol,
-        max_steps=max_steps,
-        max_passes=max_passes,
-        noise_level=noise_level,
-        noise_factor=noise_factor,
-        bounds=bounds,
-        project=project,
-        row_scale=row_scale,
-        preconditioner=preconditioner,
-        key=key,
-        history=history,
-        known_root=known_root,
-        derivative_rtol=derivative_rtol,
-        derivative_max_passes=derivative_max_passes,
-        **method_options,
-    )
-    return finish_and_warn(setup, watch)
+    return finish_and_warn(*_read_solve(**locals()))
 
 
+def _read_solve(
+    F: Any, x0: PyTree, method: Any, method_options: dict[str, Any], **arguments: Any
+) -> tuple[Setup, Watch]:
+    watch = read_watch(*(arguments.pop(name) for name in _WATCHING))
+    return read_setup(F, x0, resolve(method, method_options, _NAMES), **arguments), watch
+
+
+_WATCHING = ("callback", "callback_every", "progress")
+_NAMES = tuple(inspect.signature(solve).parameters)[:-1]
+DEFAULTS = {k: v for k, v in inspect.unwrap(solve).__kwdefaults__.items() if k not in _WATCHING}
+
+
+def setup_of(F: Any, x0: PyTree, method: Any, outlives_call: bool, /, **given: Any) -> Setup:
+    """For callers that take the arguments of `solve` as keywords, but watch no run."""
+    if watching := given.keys() & _WATCHING:
+        raise TypeError(f"{min(watching)} is an argument of solve and least_squares only.")
+    arguments = {name: given.pop(name, default) for name, default in DEFAULTS.items()}
+    return read_setup(F, x0, resolve(method, given, _NAMES), outlives_call, **arguments)
+
+
+@public
 def start(F: Callable[..., Any], x0: PyTree, method: str | Method = "auto", **options: Any) -> Run:
     """Begin a solve that you advance yourself. It takes the same steps as `solve`.
 
@@ -129,4 +129,4 @@ def start(F: Callable[..., Any], x0: PyTree, method: str | Method = "auto", **op
     >>> bool(run.finish().solution().success)
     True
     """
-    return begin_run(read_setup(F, x0, method, True, **options))
+    return begin_run(setup_of(F, x0, method, True, **options))

@@ -14,11 +14,11 @@ from numpy.testing import assert_allclose
 import kaczjax
 from kaczjax import problems
 from kaczjax._linear.sparse import superlu
-from kaczjax._options import read_setup
+from kaczjax._solve import setup_of
 
 
 def found_in(F, x0, method="auto", **options):
-    structure = read_setup(F, x0, method, **options).problem.structure
+    structure = setup_of(F, x0, method, False, **options).problem.structure
     return structure and structure.name
 
 

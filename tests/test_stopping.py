@@ -1,7 +1,6 @@
 """The default rule: success means that every unknown is right, in any units."""
 
 import itertools
-from dataclasses import replace
 
 import families
 import jax
@@ -16,7 +15,7 @@ from numpy.testing import assert_allclose
 import kaczjax
 from kaczjax import Status
 from kaczjax._engine.stopping.confirmation import confirm
-from kaczjax._inputs.problem import read_problem
+from kaczjax._solve import setup_of
 
 DTYPES = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 ACCURACY = {np.float64: 1e-7, np.float32: 1e-3}
@@ -357,7 +356,7 @@ def test_rounding_far_along_a_null_space_is_no_root(dtype, dense_limit):
     for sign, conflict, distance in itertools.product((1, -1), (0, 1), (4, 5, 11, 70)):
         far = dtype(distance / np.finfo(dtype).eps) * np.ones(2, dtype)
         args = (np.array(sign, dtype), np.array(conflict, dtype))
-        problem = replace(read_problem(F, 0 * far, args), dense_limit=dense_limit)
+        problem = setup_of(F, 0 * far, "auto", False, args=args, dense_limit=dense_limit).problem
         start_norm = jnp.linalg.norm(F(0 * far, *args))
         found = jax.jit(confirm)(problem, problem.x.pack([far]), start_norm, np.int32(5000), True)
         assert not found.is_root, (sign, conflict, distance)

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
 from .._inputs.constraints import Box
 from .._inputs.problem import Problem
@@ -30,10 +29,11 @@ from .._linear.pseudoinverse import (
 )
 from .._linear.solve import THREE_DIGITS, System, prepare
 from .._linear.vector import Vector
+from .._shards import axes_of, varying_like
 from .._transforms import bounded_jit, constant, is_traced, select
+from .failures import failure_mark, only_if
 from .missing_rules import forward_only
-
-Values = dict[int, Array]  # the parameters that move, by their place among the leaves
+from .rules import Values, moving, with_lasting_rule
 
 
 class _Root(NamedTuple):
@@ -47,12 +47,13 @@ class _Root(NamedTuple):
 
 def differentiable_root(
     problem: Problem, x: Vector, found: Array, settings: LinearSettings
-) -> Vector:
-    """x, with the derivative of a root of the problem if `found`, and NaN for one if not."""
+) -> tuple[Vector, Any]:
+    """x, with the derivative of a root if `found` and none if not; and a mark of failure."""
     if not is_traced(problem):
-        return x
+        return x, None
     leaves = jax.tree.leaves(_varying(problem))
-    return _protected_root(leaves, constant(_Root(problem, x, found, settings)))
+    root = constant(_Root(problem, *varying_like((x, found, settings), x)))
+    return _protected_root(leaves, root), failure_mark(leaves, root.found, x.dtype)
 
 
 def _varying(problem: Problem) -> Any:
@@ -66,21 +67,13 @@ def _root(leaves: list[Any], root: _Root) -> Vector:
     return root.x
 
 
-def _protected_root(leaves: list[Any], root: _Root) -> Vector:
-    # Reverse mode over a scan drops the custom rules in its body, and a second derivative would
-    # then take the root for a constant. Those inside a checkpoint are left alone.
-    return jax.checkpoint(lambda *operands: _root(*operands), prevent_cse=False)(leaves, root)
+_protected_root = with_lasting_rule(_root)
 
 
 def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
     leaves, root = primals
-    x = _protected_root(leaves, root)
-    moving = {
-        index: tangent
-        for index, tangent in enumerate(tangents[0])
-        if not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.inexact)
-    }
-    return x, _tangent(root, leaves, moving, x) if moving else x.zeros()
+    x, changes = _protected_root(leaves, root), moving(tangents[0])
+    return x, _tangent(root, leaves, changes, x) if changes else x.zeros()
 
 
 _root.defjvp(_root_jvp, symbolic_zeros=True)
@@ -90,20 +83,22 @@ _root.defjvp(_root_jvp, symbolic_zeros=True)
 def _tangent(root: _Root, leaves: list[Any], tangents: Values, x: Vector) -> Vector:
     problem, found = root.problem, root.found
     structure: Any = jax.tree.structure(_varying(problem))
-    values = {index: jnp.asarray(leaves[index]) for index in tangents}
+
+    # Where no root was found F_p may be NaN, and NaN times a zero cotangent would spoil the other
+    # members of a batch. So derivatives pass a gate on their way in. Under vmap that copies a
+    # shared parameter for every member, which only small ones are worth.
+    small = 1024 + 16 * (problem.x.size + problem.f.size)
+
+    def gate(value: Array, otherwise: Any) -> Array:
+        is_worth = value.size <= small and axes_of(found) <= axes_of(value)
+        return jnp.where(found, value, otherwise) if is_worth else value
+
+    gated = {index: gate(tangent, 0) for index, tangent in tangents.items()}
+    values = {index: gate(jnp.asarray(leaves[index]), constant(leaves[index])) for index in gated}
+    x = only_if(found, x)
 
     def parts(values: Values) -> Any:
         return structure.unflatten([values.get(index, leaf) for index, leaf in enumerate(leaves)])
-
-    # Where no root was found F_p may be NaN, and NaN times a zero cotangent would spoil the other
-    # members of a batch. So a mix of the tangents stands in for F_p dp: the solve turns it into
-    # NaN unless it is zero. Under vmap the gate copies a shared parameter for every member, which
-    # only small ones are worth.
-    small = 1024 + 16 * (problem.x.size + problem.f.size)
-    gated = {i: jnp.where(found, t, 0) if t.size <= small else t for i, t in tangents.items()}
-    stand_in = sum(
-        (_mix(tangent, found).astype(x.dtype) for tangent in tangents.values()), start=0.0
-    )
 
     def along(residual: Callable, fixed: Callable, y: Vector, square: bool, chosen: Any) -> Vector:
         """dy such that residual(y, values) stays zero; or zero, unless `chosen`."""
@@ -111,9 +106,10 @@ def _tangent(root: _Root, leaves: list[Any], tangents: Values, x: Vector) -> Vec
         frozen = Linearization(fixed, constant(y), problem.primitives)
         usable = found if square else found & ~_is_singular(frozen, values, residual)
         push = jax.jvp(lambda values: residual(y, values), (values,), (gated,))[1]
-        b = push.map(lambda rows: jnp.where(chosen, jnp.where(usable, -rows, stand_in), 0))
+        b = push.map(lambda rows: jnp.where(found & chosen, -rows, 0))
         solve = _solve_square if square else _solve_least_squares
         dy = solve(root, point.as_differentiable_map(), frozen, b, usable & chosen)
+        dy = dy.map(lambda entry: jnp.where(found, entry, 0))
         return dy if point.has_vjp else forward_only(dy)
 
     def freely(chosen: Any) -> Vector:
@@ -141,7 +137,7 @@ def _tangent(root: _Root, leaves: list[Any], tangents: Values, x: Vector) -> Vec
 
         dy = along(residual, fixed, x + outward, False, chosen)
         dx = jax.jvp(placed, (x + outward, values), (dy, gated))[1]
-        return select(chosen, dx, dx.zeros())
+        return select(found & chosen, dx, dx.zeros())
 
     if problem.f.size < problem.x.size:
         return on_the_face(True)
@@ -186,12 +182,6 @@ def _solve_least_squares(
     scaling, solvable = choose_scaling(jacobian, abs(at.x), policy, root.settings, allowed)
     inversion = Inversion(System.of(jacobian, scaling, policy), root.settings, allowed & solvable)
     return apply_pseudoinverse(J, inversion, b)
-
-
-def _mix(tangent: Array, seed: Array) -> Array:
-    """A linear function that is zero only by coincidence."""
-    parts = Vector((tangent.real, tangent.imag) if jnp.iscomplexobj(tangent) else (tangent,))
-    return parts.noise(seed) @ parts
 
 
 def _is_singular(point: Linearization, values: Values, residual: Any) -> Array:

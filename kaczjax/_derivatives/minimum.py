@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from .._linear.linearization import Linearization
 from .._linear.pseudoinverse import LinearSettings
 from .._linear.vector import Vector
 from .._transforms import is_traced
+from .failures import only_if
 from .implicit import differentiable_root
 
 
@@ -49,10 +51,10 @@ class _Gradient:
 
 def differentiable_minimum(
     problem: Problem, x: Vector, found: Array, settings: LinearSettings
-) -> Vector:
-    """x, with the derivative of an isolated minimiser if `found`, and NaN for one if not."""
+) -> tuple[Vector, Any]:
+    """As `differentiable_root`, where `found` says that x is an isolated minimiser."""
     if not is_traced(problem):
-        return x
+        return x, None
     box, signature = problem.constraint, problem.equations.signature
     assert box is None or isinstance(box, Box)
     gradient = _Gradient(problem.equations, problem.row_weights, box)
@@ -60,5 +62,5 @@ def differentiable_minimum(
     stationary = replace(
         problem, equations=equations, constraint=None, row_weights=None, table=None
     )
-    x = differentiable_root(stationary, x, found, settings)
-    return problem.project(x)
+    x, mark = differentiable_root(stationary, x, found, settings)
+    return only_if(found, problem.project(x)), mark

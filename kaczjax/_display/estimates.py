@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 _MOST_SHOWN = 50
@@ -22,9 +23,14 @@ def estimates(x: Any, covariance: Any) -> dict[str, str]:
     return shown
 
 
+def is_unknown(leaf: Any) -> bool:
+    """Whether this leaf of a solution's x was solved for."""
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
 def _entries(x: Any) -> Iterator[tuple[str, float]]:
     for path, leaf in jax.tree.leaves_with_path(x):
-        if not hasattr(leaf, "shape"):
+        if not is_unknown(leaf):
             continue
         array = np.asarray(leaf)
         parts = (

@@ -7,11 +7,11 @@ from jax import Array, lax
 
 from .._inputs.objective import Objective, merit_at
 from .._inputs.problem import Problem
+from .._linear.dense import MOST_ENTRIES
 from .._linear.triangle import Spectrum, column_norms
 from .._linear.vector import Vector, ratio
 
 _MOST_UNKNOWNS = 2000
-_MOST_ENTRIES = 2**27
 
 
 def check_size(problem: Problem) -> None:
@@ -22,10 +22,10 @@ def check_size(problem: Problem) -> None:
             f"Too many unknowns for covariance=True, which factors a dense Jacobian: x has {n}, "
             f"and the limit is {_MOST_UNKNOWNS}."
         )
-    if rows * n > _MOST_ENTRIES:
+    if rows * n > MOST_ENTRIES:
         raise ValueError(
             f"covariance=True would form a Jacobian of {rows} by {n}, and the limit is "
-            f"{_MOST_ENTRIES} entries. Pass the measurements as data, which is read in chunks."
+            f"{MOST_ENTRIES:,} entries. Pass the measurements as data, which is read in chunks."
         )
 
 

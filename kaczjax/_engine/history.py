@@ -1,5 +1,6 @@
 """Fill a `History` from inside the loop. None stands for a run that keeps none."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -9,11 +10,13 @@ from .._solution import History
 from ..methods._contract import StepRecord
 from .state import Point
 
+_UNUSED = -jnp.inf  # NaN would set off jax.debug_nans
+
 
 def blank(problem: Problem, length: int) -> History | None:
     if not length:
         return None
-    empty = jnp.full(length, jnp.nan, problem.x.dtype)
+    empty = jnp.full(length, _UNUSED, problem.x.dtype)
     return History(empty, None if problem.known_root is None else empty, *[empty] * 4)
 
 
@@ -56,4 +59,10 @@ def record_step(
 
 
 def without_untaken_step(history: History | None, steps: Array) -> History | None:
-    return record_step(history, steps, StepRecord(*[jnp.nan] * 4), True)
+    return record_step(history, steps, StepRecord(*[_UNUSED] * 4), True)
+
+
+@jax.jit
+def published(history: History | None) -> History | None:
+    """With NaN in the unused entries."""
+    return jax.tree.map(lambda column: jnp.where(column == _UNUSED, jnp.nan, column), history)

@@ -10,8 +10,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .._control import while_loop
 from .._inputs.data import views
 from .._inputs.problem import Problem
 from .._linear.linearization import Evaluation
@@ -99,7 +100,7 @@ def iterate(
         )
         return _choose_step(problem, method, state, memory, offer, wants_step, visit.refused)
 
-    return lax.while_loop(is_active, turn, (state, memory))
+    return while_loop(is_active, turn, (state, memory))
 
 
 def _typical_weight(problem: Problem) -> Any:

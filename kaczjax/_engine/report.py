@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._control import when
+from .._derivatives.failures import marked, only_if
 from .._derivatives.implicit import differentiable_root
 from .._derivatives.minimum import differentiable_minimum
 from .._derivatives.missing_rules import forward_only
@@ -17,10 +19,10 @@ from .._inputs.equations import Equations
 from .._inputs.problem import Problem
 from .._linear.vector import Vector, usable_unit
 from .._solution import Context, History, Solution, Status
-from .._transforms import bounded_jit, constant, when
+from .._transforms import bounded_jit, constant
 from ..methods._contract import MINIMUM, RUNNING, first_status
 from .covariance import covariance
-from .history import without_untaken_step
+from .history import published, without_untaken_step
 from .setup import Setup
 from .state import State
 from .stopping import targets
@@ -59,9 +61,11 @@ def solution_of(setup: Setup, state: State) -> Solution:
         is_fit=problem.is_fit,
     )
     trees = arrays._replace(
-        x=problem.x.skeleton.fill(arrays.x),
+        x=problem.equations.x_tree(arrays.x),
         residual=problem.f.skeleton.fill(arrays.residual),
         aux=problem.equations.signature.aux.fill(arrays.aux),
+        # A jitted function that returned NaN would set off the check.
+        history=arrays.history if jax.debug_nans.value else published(arrays.history),
     )
     return Solution(*trees[:-3], context, *trees[-3:])
 
@@ -70,26 +74,41 @@ def solution_of(setup: Setup, state: State) -> Solution:
 def _report(setup: Setup, state: State) -> _Report:
     problem, x = setup.problem, state.best.x
     found = verdict(constant(setup), state, state.best.norm) == int(Status.CONVERGED)
-    x = differentiable(setup, state, x, found)
+    x, mark = differentiable(setup, state, x, found)
     # The last word goes to the residual that the user sees.
     residual, aux, norm = _evaluate(problem, x)
     if not problem.has_vjp():
         residual, aux = forward_only((residual, aux))
     status = verdict(constant(setup), state, norm)
-    if problem.is_fit:  # then the norm is a result too, and has a derivative
-        scaled = problem.f.pack(residual) / (unit := usable_unit(norm))
-        norm = jnp.where(jnp.isfinite(norm), unit * jnp.sqrt(scaled @ scaled), norm)
     success = status <= int(Status.NOISE_LEVEL_REACHED)
-    counts = (state.steps, state.passes, state.stage.label)
-    history = without_untaken_step(state.history, state.steps)
-    arrays, loop = problem.x.unpack(x), state.stage.number
-    bad_row = _bad_row(constant(problem), constant(x), ~success)
-    extras = loop, bad_row, covariance(problem, x, success) if setup.wants_covariance else None
-    return _Report(arrays, success, status, residual, norm, *counts, aux, history, *extras)
+    if problem.is_fit:  # then the norm is a result too, and has a derivative
+        scaled = only_if(success, problem.f.pack(residual)) / (unit := usable_unit(norm))
+        norm = jnp.where(jnp.isfinite(norm), unit * jnp.sqrt(scaled @ scaled), norm)
+        norm = marked(only_if(success, norm), mark)
+    moves_residual, moves_aux = problem.equations.moved_by()
+    return _Report(
+        x=marked(problem.x.unpack(x), mark),
+        success=success,
+        status=status,
+        residual=[
+            marked(a, mark) if m else a for a, m in zip(residual, moves_residual, strict=True)
+        ],
+        residual_norm=norm,
+        steps=state.steps,
+        passes=state.passes,
+        stage=state.stage.label,
+        aux=[marked(a, mark) if moves else a for a, moves in zip(aux, moves_aux, strict=True)],
+        history=without_untaken_step(state.history, state.steps),
+        loop=state.stage.number,
+        bad_row=_bad_row(constant(problem), constant(x), ~success),
+        covariance=marked(covariance(problem, x, success), mark)
+        if setup.wants_covariance
+        else None,
+    )
 
 
-def differentiable(setup: Setup, state: State, x: Vector, found: Array) -> Vector:
-    """x, with the derivative of an answer if it has been `found`, and NaN for one if not."""
+def differentiable(setup: Setup, state: State, x: Vector, found: Array) -> tuple[Vector, Any]:
+    """x, with the derivative of an answer if it has been `found`; and a mark of failure."""
     if not setup.problem.is_fit:
         return differentiable_root(setup.problem, x, found, setup.derivative)
     is_isolated = found & (state.status == MINIMUM)

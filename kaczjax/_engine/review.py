@@ -7,8 +7,8 @@ from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from .._control import not_before
 from .._inputs.problem import Problem
 from .._solution import Status
 from .._transforms import bounded_jit, select
@@ -30,7 +30,7 @@ class Runner(Protocol):
     def when(
         self, holds: Callable[[State], Any], update: Callable[[State, Any], State], state: State
     ) -> State:
-        """`update(state, True)` if the state meets the condition; see `_transforms.when`."""
+        """`update(state, True)` if the state meets the condition; see `_control.when`."""
 
 
 def review(runner: Runner, setup: Setup, state: State) -> State:
@@ -90,7 +90,7 @@ def _accept(state: State, _: Any) -> State:
 
 @bounded_jit
 def _confirm(problem: Problem, state: State, limits: Limits, has_memory: Any, needed: Any) -> State:
-    problem, needed = lax.optimization_barrier((problem, needed))  # see `when`
+    needed, problem = not_before(needed, problem)
     # Only the best point: a run that drifts far enough finds any residual explained by rounding.
     found = confirm(problem, state.best.x, state.start_norm, limits.passes - state.passes, needed)
     root = state.best._replace(x=found.x, norm=found.norm)

@@ -10,10 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from .._control import not_before, when, while_loop
 from .._inputs.problem import Problem
-from .._transforms import bounded_jit, when
+from .._shards import varying_like
+from .._transforms import bounded_jit
 from ..methods._contract import Stepper
 from .review import review
 from .sampled.loop import iterate
@@ -43,7 +44,8 @@ class _Runner:
 def begin_resumable(setup: Setup) -> tuple[State, Memories]:
     state, _ = begin(setup)
     methods = [setup.stages[setup.kinds.index(kind)].method for kind in sorted(set(setup.kinds))]
-    return state, tuple(blank_memory(setup.problem, method, state) for method in methods)
+    memories = tuple(blank_memory(setup.problem, method, state) for method in methods)
+    return varying_like((state, memories), state.here.x)  # as they will be after a step
 
 
 @bounded_jit
@@ -70,7 +72,7 @@ def advance_watched(
         jax.debug.callback(watch.notify, state.steps, later.steps, later.passes, later.here.norm)
         return later, memories
 
-    carry = lax.while_loop(lambda c: c[0].can_go_on(setup.limits), run_slice, (state, memories))
+    carry = while_loop(lambda c: c[0].can_go_on(setup.limits), run_slice, (state, memories))
     if watch.bar is not None:
         jax.debug.callback(watch.close, carry[0].steps)
     return carry
@@ -81,8 +83,8 @@ def _advance(setup: Setup, state: State, memories: Any, pause: Limits) -> tuple[
 
     def run_kind(kind: int, carry: tuple[State, Any], wanted: Any) -> tuple[State, Any]:
         (state, memories), problem = carry, setup.problem
-        if kind:  # or XLA hoists work on F's arguments out of here, and every run does it
-            problem, wanted = lax.optimization_barrier((problem, wanted))
+        if kind:
+            wanted, problem = not_before(wanted, problem)
         method = _method_at(setup, kind, state.stage.number)
         if memories is None:
             memory = blank_memory(problem, method, state)
@@ -100,9 +102,7 @@ def _advance(setup: Setup, state: State, memories: Any, pause: Limits) -> tuple[
 
     if state.next_check is None and len(setup.stages) == 1:
         return run_kind(0, (state, memories), True)
-    return lax.while_loop(
-        lambda c: c[0].is_active(limits, pause), run_and_review, (state, memories)
-    )
+    return while_loop(lambda c: c[0].is_active(limits, pause), run_and_review, (state, memories))
 
 
 def _method_at(setup: Setup, kind: int, stage: Any) -> Stepper:

@@ -1,8 +1,7 @@
 """Checks on numeric options. A traced value has only its shape checked."""
 
-import difflib
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -41,10 +40,3 @@ def as_count(value: Any) -> Any:
 def as_scalar(value: Any, dtype: np.dtype) -> Any:
     """The value with a fixed type, so that 1, 0.5 and np.float32(0.5) share a compiled solver."""
     return value.astype(dtype) if isinstance(value, jax.core.Tracer) else np.array(value, dtype)
-
-
-def unknown(kind: str, name: str, known: Iterable[str]) -> str:
-    known = list(known)
-    close = difflib.get_close_matches(name, known, n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
-    return f"Unknown {kind} {name!r}.{hint} Known: {', '.join(known)}."

@@ -10,9 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._control import repeat
 from .._linear.vector import Operator, Vector, ratio
 from .._transforms import NO_DERIVATIVE, is_traced
-from .layout import Layout, PyTree, take_arrays
+from .equations import Equations
+from .layout import Layout, PyTree
 from .tracing import Traced, trace
 
 _PUSHES = 8
@@ -58,15 +60,16 @@ class Projection:
     layout: Layout = field(metadata={"static": True})
 
     def project(self, x: Vector) -> Vector:
-        return self.layout.pack(self.function(*self.layout.unpack(x)))
+        return self.layout.pack(self.function(*self.layout.unpack(x))).like(x)
 
     def free_directions(self, x: Vector, gradient: Vector) -> Operator:
         """The projection's derivative a hair downhill, which maps onto the face that is active."""
         hair = jnp.finfo(x.dtype).eps ** 0.5 * jnp.where((size := x.norm()) > 0, size, 1)
         try:
-            return jax.linearize(self.project, x - ratio(hair, gradient.norm()) * gradient)[1]
+            product = jax.linearize(self.project, x - ratio(hair, gradient.norm()) * gradient)[1]
         except NO_DERIVATIVE:  # steps are still projected
             return lambda v: v
+        return lambda v: product(v.like(x))
 
     def outward(self, x: Vector) -> Vector:
         """A tiny step out of the set, through every face that x touches. Zero inside the set.
@@ -84,29 +87,30 @@ class Projection:
             moved = x + length * hair * sizes * x.noise(k // 2)
             return total + (moved - self.project(moved))
 
-        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(_PUSHES), push, x.zeros())
+        return repeat(_PUSHES, push, x.zeros())
 
 
 Constraint = Box | Projection
 
 
 def read_constraint(
-    bounds: Any, project: Callable[[PyTree], PyTree] | None, layout: Layout, start: list
+    bounds: Any, project: Callable[[PyTree], PyTree] | None, equations: Equations, start: list
 ) -> Constraint | None:
+    layout = equations.signature.x
     if bounds is not None and project is not None:
         raise ValueError(
             "Pass bounds or project, not both: one after the other need not land in both sets. "
             "Make the bounds part of the projection."
         )
     if bounds is not None:
-        return _read_box(bounds, layout)
+        return _read_box(bounds, layout, start)
     if project is None:
         return None
     if not callable(project):
         raise TypeError(f"project must be a function, not {type(project).__name__}.")
 
     def flat(*arrays: jax.Array) -> list[jax.Array]:
-        projected, _ = take_arrays(project(layout.skeleton.fill(arrays)))
+        projected = layout.skeleton.take(project(equations.x_tree(arrays)))
         if tuple(map(jnp.shape, projected)) != layout.shapes:
             raise ValueError("project must return a pytree with the shapes of x0.")
         return projected
@@ -114,7 +118,7 @@ def read_constraint(
     return Projection(trace(flat, "project", start), layout)
 
 
-def _read_box(bounds: Any, layout: Layout) -> Box:
+def _read_box(bounds: Any, layout: Layout, start: list) -> Box:
     if isinstance(bounds, np.ndarray | jax.Array) and bounds.ndim:
         bounds = tuple(bounds)
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
@@ -126,7 +130,7 @@ def _read_box(bounds: Any, layout: Layout) -> Box:
         closed = jax.tree.map(
             lambda value: open_side if value is None else value, values, is_leaf=lambda v: v is None
         )
-        return layout.spread(closed, f"The {name} bound")
+        return layout.spread(closed, f"The {name} bound", start)
 
     box = Box(side(bounds[0], -jnp.inf, "lower"), side(bounds[1], jnp.inf, "upper"))
     crossed = is_empty(box)

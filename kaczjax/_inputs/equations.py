@@ -14,8 +14,12 @@ from jax import Array
 
 from .._linear.linearization import OBSTACLES, Linearization
 from .._linear.vector import Vector
+from .._shards import Axes, axes_of, placed_like, varying, varying_like
 from .._transforms import CACHE_SIZE, is_traced
-from .layout import Layout, PyTree, Skeleton, is_numeric, stack_number_lists, take_arrays
+from .collectives import without_collectives
+from .dependence import moved_outputs
+from .layout import Layout, PyTree, Skeleton, is_numeric, take_arrays
+from .start import Start, as_inexact
 from .tracing import Program, Traced, trace
 
 Rows = tuple[Sequence[Any], Skeleton]  # the arrays of some rows of the data, or their types
@@ -35,6 +39,19 @@ class Equations:
 
     function: Traced
     signature: Signature = field(metadata={"static": True})
+    held: tuple[Any, ...] = ()  # the arrays of x0 that are no unknowns
+
+    def x_tree(self, arrays: Sequence[Any]) -> PyTree:
+        """x as the user sees it."""
+        return self.signature.x.skeleton.fill(arrays, self.held)
+
+    def moved_by(self, leaf: int | None = None) -> tuple[tuple[bool, ...], tuple[bool, ...]]:
+        """For the arrays of the residual and of aux, whether x or this one of its leaves may."""
+        leaves, count = range(-len(self.signature.x.shapes), 0), len(self.signature.f.shapes)
+        moved = moved_outputs(
+            self.function.program, leaves if leaf is None else leaves[leaf : leaf + 1]
+        )
+        return moved[:count], moved[count:]
 
     def evaluate(self, x: Vector) -> tuple[list[Array], list[Array]]:
         """The arrays of the residual and of aux, as F returned them."""
@@ -43,8 +60,13 @@ class Equations:
         return outputs[:count], outputs[count:]
 
     def __call__(self, x: Vector) -> Vector:
-        f = self.signature.f.pack(self.evaluate(x)[0])
-        return f.map(_shard_like, x) if self.signature.f.size == x.size else f
+        f = varying_like(self.signature.f.pack(self.evaluate(x)[0]), x)
+        # Krylov methods for square systems add residuals to unknowns.
+        return f.map(placed_like, x) if self.signature.f.size == x.size else f
+
+    def residual_like(self) -> list[Any]:
+        """The types of the residual's arrays."""
+        return self.function.program.jaxpr.out_avals[: len(self.signature.f.shapes)]
 
     def given(self, rows: Iterable[Any]) -> Equations:
         """Equations that were traced with rows of the data, bound to these."""
@@ -63,12 +85,6 @@ class Equations:
         )
 
 
-def _shard_like(array: Array, like: Array) -> Array:
-    """On explicit mesh axes, a square system's residual must have the type of x."""
-    own, wanted = jax.typeof(array).sharding, jax.typeof(like).sharding
-    return array if own.spec == wanted.spec else jax.reshard(array, own.update(spec=wanted.spec))
-
-
 @functools.lru_cache(maxsize=CACHE_SIZE)
 def _has_vjp(program: Program, signature: Signature) -> bool:
     answer: list[bool] = []
@@ -84,14 +100,65 @@ def _has_vjp(program: Program, signature: Signature) -> bool:
 
 
 def prepare(
-    F: Callable[..., Any], x0: PyTree, args: tuple, has_aux: bool, data: Rows | None = None
+    F: Callable[..., Any],
+    x0: PyTree,
+    args: tuple,
+    has_aux: bool,
+    data: Rows | None = None,
+    axes: Axes = frozenset(),
 ) -> tuple[Equations, list]:
-    """The equations, and the arrays of x0. With `data`, they must still be `given` its rows."""
+    """The equations, and the arrays of x0. With `data`, they must still be `given` its rows.
+
+    Inside shard_map, x differs along `axes`, and any others along which the residual does.
+    """
     if not callable(F):
         raise TypeError(f"F must be a function, not {type(F).__name__}.")
-    start, skeleton = _read_start(x0)
-    build = functools.partial(_trace_equations, F, start, skeleton, has_aux, data)
-    return with_args(build, args), start
+
+    def traced(start: Start, arrays: list) -> Equations:
+        arrays = varying(arrays, axes)
+        rows = data and (varying(list(data[0]), axes), data[1])
+        return with_args(functools.partial(_trace_equations, F, start, arrays, has_aux, rows), args)
+
+    start = Start.of(x0)
+    arrays = list(map(as_inexact, start.given))
+    try:
+        equations = traced(start, arrays)
+    except (TypeError, ValueError, IndexError) as error:
+        if name := _needed_integer(start, arrays, traced):
+            raise TypeError(
+                f"F uses {name} as integers, such as an index or a size, but the numbers in x0 "
+                "are unknowns, and so become floats. Pass it in args."
+            ) from error
+        raise
+    if (needed := axes_of((arrays, equations.residual_like()))) - axes:
+        return prepare(F, x0, args, has_aux, data, axes | needed)
+    settings = [k for k in start.float_attributes() if not any(equations.moved_by(k)[0])]
+    if 0 < len(settings) < len(arrays):
+        arrays = [array for k, array in enumerate(arrays) if k not in settings]
+        equations = traced(start.without(settings), arrays)
+    return equations, varying(arrays, axes)
+
+
+def _needed_integer(start: Start, arrays: list, traced: Callable[[Start, list], Any]) -> str:
+    """The name of a leaf without whose integers F fails, if it works with all of them."""
+
+    def works(integers: list[int]) -> bool:
+        floats = [array for k, array in enumerate(arrays) if k not in integers]
+        try:
+            if floats:
+                traced(start.without(integers), floats)
+        except (TypeError, ValueError, IndexError):
+            return False
+        return bool(floats)
+
+    integers = start.integers()
+    # F may be at fault only with unknowns, so one must be left.
+    for spared in [None] if len(integers) < len(arrays) else integers:
+        kept = [k for k in integers if k != spared]
+        if kept and works(kept):
+            needed = next((k for k in kept if not works([j for j in kept if j != k])), kept[0])
+            return f"x0{jax.tree_util.keystr(start.paths()[needed])}"
+    return ""
 
 
 def with_args(build: Callable[[list, Skeleton], Any], args: tuple) -> Any:
@@ -112,35 +179,10 @@ def _varies(leaf: object) -> bool:
     return is_numeric(leaf) and not isinstance(leaf, int | np.integer | np.bool_)
 
 
-def _read_start(x0: PyTree) -> tuple[list[Array], Skeleton]:
-    leaves, skeleton = take_arrays(x0 if isinstance(x0, jax.Array) else stack_number_lists(x0))
-    for leaf in skeleton.kept:
-        if leaf is not None and not callable(leaf):
-            raise TypeError(f"x0 must hold numbers or arrays, but holds {leaf!r}.")
-    arrays = [_as_inexact(leaf) for leaf in leaves]
-    if not any(array.size for array in arrays):
-        raise ValueError("x0 is empty: there is nothing to solve for.")
-    return arrays, skeleton
-
-
-def _as_inexact(leaf: Any) -> Array:
-    """A strongly typed array of single precision or more."""
-    dtype = np.dtype(getattr(leaf, "dtype", type(leaf)))
-    if not jnp.issubdtype(dtype, jnp.inexact):
-        dtype = np.dtype(float)
-    elif dtype.itemsize < 4:
-        dtype = np.dtype(np.float32)
-    if not isinstance(leaf, jax.Array):
-        return jax.device_put(np.array(leaf, jax.dtypes.canonicalize_dtype(dtype)))
-    if leaf.dtype == dtype and not leaf.weak_type:
-        return leaf
-    return jnp.asarray(leaf, jax.dtypes.canonicalize_dtype(dtype))
-
-
 def _trace_equations(
     F: Callable[..., Any],
+    x0: Start,
     start: list[Array],
-    x_skeleton: Skeleton,
     has_aux: bool,
     data: Rows | None,
     arrays: list,
@@ -151,7 +193,7 @@ def _trace_equations(
 
     def flat(*values: Array) -> list[Any]:
         given = () if data is None else (data[1].fill(values[len(arrays) :]),)
-        output = F(x_skeleton.fill(values[-len(start) :]), *given, *rest.fill(values))
+        output = F(x0.skeleton.fill(values[-len(start) :], x0.held), *given, *rest.fill(values))
         if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
             raise TypeError("With has_aux=True, F must return a pair (residual, aux).")
         residual, aux = output if has_aux else (output, None)
@@ -164,17 +206,18 @@ def _trace_equations(
         returned.extend(row.dtype for row in floats)
         fallback = np.finfo(start[0].dtype).dtype
         rows = [r if any(r is f for f in floats) else _constant_row(r, fallback) for r in rows]
-        return [*map(_as_inexact, rows), *extras]
+        return [*map(as_inexact, rows), *extras]
 
-    function = trace(flat, "F", [*(data[0] if data else ()), *start], arrays)
+    inputs = [*(data[0] if data else ()), *start]
+    function = without_collectives(trace(flat, "F", inputs, arrays), inputs, axes_of(start))
     rows = function.program.jaxpr.out_avals[: skeletons[0].kept.count(None)]
     precisions = [jnp.finfo(dtype) for dtype in (*returned, *(array.dtype for array in start))]
     dtype = np.dtype(max(precisions, key=lambda info: info.bits).dtype)
-    x, f = Layout.of(x_skeleton, start, dtype), Layout.of(skeletons[0], rows, dtype)
+    x, f = Layout.of(x0.skeleton, start, dtype), Layout.of(skeletons[0], rows, dtype)
     if f.size == x.size:  # Krylov methods for square systems add residuals to unknowns
         f = f._replace(vector_shapes=x.vector_shapes)
     eps = max(float(info.eps) for info in precisions)
-    return Equations(function, Signature(x, f, skeletons[1], eps))
+    return Equations(function, Signature(x, f, skeletons[1], eps), x0.held)
 
 
 def _constant_row(row: Any, dtype: np.dtype) -> Array:

@@ -13,9 +13,12 @@ import numpy as np
 from jax import Array
 
 from .._linear.vector import Vector, split
+from .._shards import placed_like
 
 PyTree = Any
 Shape = tuple[int, ...]
+
+HELD = object()  # in a skeleton, the place of an array that is no unknown
 
 _NUMBERS = (int, float, complex, np.number, np.bool_)
 _SMALL_LEAF = 2048  # entries
@@ -58,11 +61,19 @@ class Skeleton(NamedTuple):
     structure: Any
     kept: tuple[Any, ...]  # None marks the place of an array
 
-    def fill(self, arrays: Sequence[Any]) -> PyTree:
-        remaining = iter(arrays)
+    def fill(self, arrays: Sequence[Any], held: Sequence[Any] = ()) -> PyTree:
+        remaining, others = iter(arrays), iter(held)
         return self.structure.unflatten(
-            [next(remaining) if leaf is None else leaf for leaf in self.kept]
+            next(remaining) if leaf is None else next(others, leaf) if leaf is HELD else leaf
+            for leaf in self.kept
         )
+
+    def take(self, tree: PyTree) -> list[Any]:
+        """The arrays that a tree like ours has in the places of ours."""
+        leaves = jax.tree.leaves(tree)
+        if len(leaves) != len(self.kept):
+            return list(filter(is_numeric, leaves))
+        return [leaf for leaf, keep in zip(leaves, self.kept, strict=True) if keep is None]
 
 
 def take_arrays(
@@ -120,20 +131,20 @@ class Layout(NamedTuple):
             for d in self.dtypes
         ]
 
-    def tree(self, vector: Vector) -> PyTree:
-        return self.skeleton.fill(self.unpack(vector))
-
-    def spread(self, values: PyTree, name: str) -> Vector:
+    def spread(self, values: PyTree, name: str, like: Sequence[Any]) -> Vector:
         """One real value for each entry, from a scalar or from a pytree that broadcasts to ours."""
         parts: list[Array] = []
-        for array, dtype in zip(self.match(values, name), self.dtypes, strict=True):
+        for array, dtype in zip(self.match(values, name, like), self.dtypes, strict=True):
             if jnp.iscomplexobj(array):
                 raise TypeError(f"{name} must be real.")
             parts += [array.astype(jnp.finfo(dtype).dtype)] * (1 + (dtype.kind == "c"))
         return self.from_parts(parts)
 
-    def match(self, values: PyTree, name: str) -> list[Array]:
-        """Arrays of our shapes, from a scalar or from a pytree that broadcasts to ours."""
+    def match(self, values: PyTree, name: str, like: Sequence[Any]) -> list[Array]:
+        """Arrays with the shapes and places of `like`, from a scalar or a pytree like ours."""
+        return list(map(placed_like, self._broadcast(values, name), like))
+
+    def _broadcast(self, values: PyTree, name: str) -> list[Array]:
         template = self.skeleton.fill(range(len(self.shapes)))
         try:
             try:

@@ -6,12 +6,13 @@ from dataclasses import replace
 
 import jax
 
+from .._linear.dense import MOST_ENTRIES, MOST_UNKNOWNS
 from .._transforms import constant, is_staging, is_traced
+from .data.table import Part
 from .probing import analysis_of
 from .problem import Problem
 
 LINEAR_SOLVERS = ("auto", "dense", "krylov", "sparse")
-_MOST_DENSE_ENTRIES = 2**27  # a gigabyte, of which a solve holds a few
 
 
 def with_linear_solver(
@@ -19,15 +20,26 @@ def with_linear_solver(
 ) -> Problem:
     """`may_factor` says whether the method has a use for a sparse Jacobian."""
     problem = replace(problem, dense_limit=0 if choice == "krylov" else dense_limit)
+    rows, columns = problem.f.size, problem.x.size
+    if problem.is_chunked:  # then it is formed for only some of the rows at a time
+        assert problem.table is not None
+        rows = max(problem.table.equations_for(part).signature.f.size for part in Part)
+        rows = max(rows, columns)
+    excess = ""
+    if rows * columns > MOST_ENTRIES:
+        excess = (
+            f"a Jacobian of {rows} by {columns} would take gigabytes: the limit is "
+            f"{MOST_ENTRIES:,} entries"
+        )
+    if choice == "auto" and problem.is_small and columns > MOST_UNKNOWNS and excess:
+        raise ValueError(f"dense_limit={dense_limit} cannot be used, because {excess}.")
     if choice == "krylov" or (choice == "auto" and problem.is_small):
         return problem
     if problem.is_chunked and choice == "auto":
         return problem
     obstacle = _obstacle_to_entries(problem, is_sure=choice != "auto")
     if choice == "dense":
-        if problem.f.size * problem.x.size > _MOST_DENSE_ENTRIES:
-            obstacle = f"a Jacobian of {problem.f.size} by {problem.x.size} would take gigabytes"
-        _refuse(choice, obstacle)
+        _refuse(choice, excess or obstacle)
         return replace(problem, is_dense=True)
 
     if not (problem.is_square or problem.is_fit):

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._control import repeat
 from .._linear.decompositions import triangulate
 from .._linear.linearization import Linearization
 from .._linear.maps import NORM_PROBES, LinearMap
@@ -48,7 +49,8 @@ class _Rows:
 
         self.bend: Operator = by_differences
         if objective.has_curvature and not primitives & _DIFFERENTIABLE_ONCE:
-            self.bend = jax.linearize(pulled, x)[1]
+            product = jax.linearize(pulled, x)[1]
+            self.bend = lambda v: product(v.like(x))
 
 
 class Objective:
@@ -97,12 +99,11 @@ class Objective:
     def column_norms(self) -> Vector:
         """Those of J, roughly, from `NORM_PROBES` vjps."""
 
-        def add(total: Vector, k: Array) -> tuple[Vector, None]:
+        def add(k: Array, total: Vector) -> Vector:
             probe = self._sum(lambda r: r.point.vjp(r.f.noise(k + NORM_PROBES * r.number)))
-            return total + abs(probe), None
+            return total + abs(probe)
 
-        seeds = jnp.arange(NORM_PROBES, dtype=jnp.int32)
-        return lax.scan(add, self.x.zeros(), seeds)[0] / (0.6 * NORM_PROBES)
+        return repeat(NORM_PROBES, add, self.x.zeros()) / (0.6 * NORM_PROBES)
 
     def is_rounding(self) -> Array:
         """Whether each row is lost among its own terms. This takes `TERM_PROBES` jvps."""

@@ -18,13 +18,14 @@ from .._linear.scaling import reciprocal_norms
 from .._linear.solve import Policy
 from .._linear.sparse.structure import Structure
 from .._linear.vector import Operator, Vector
+from .._shards import Axes, placed_like
 from .._transforms import bounded_jit, constant, is_traced
 from .checks import as_scalar, check_not_negative, check_number
 from .constraints import Constraint, read_constraint
 from .data.reading import Sampling, prepare_with_data
 from .data.table import Table
 from .equations import Equations, prepare, with_args
-from .layout import Layout, PyTree, Skeleton, owned, stack_number_lists, take_arrays
+from .layout import Layout, PyTree, Skeleton, owned, stack_number_lists
 from .tracing import Traced, trace
 
 _MOST_ENTRIES_OF_A_FIT = 2**24
@@ -162,14 +163,17 @@ class Problem:
         function = self.preconditioner
         if function is None:
             return None
-        return lambda r: self.x.pack(function(*self.x.unpack(x), *self.f.unpack(r)))
+        return lambda r: self.x.pack(function(*self.x.unpack(x), *self.f.unpack(r))).like(x)
 
     def key_at(self, step: Array) -> Array:
         return jax.random.fold_in(jax.random.key(0) if self.key is None else self.key, step)
 
-    def residual_like(self) -> list[Any]:
-        """Stand-ins for the residual's arrays, to trace a function of them."""
-        return self.equations.function.program.jaxpr.out_avals[: len(self.f.shapes)]
+    def for_each_row(self, values: PyTree, name: str) -> Vector:
+        """From a scalar or a pytree like the residual."""
+        rows = self.f.spread(values, name, self.equations.residual_like())
+        if self.is_square and jax.sharding.get_abstract_mesh().explicit_axes:
+            return rows.map(placed_like, self.x.pack(self.start))  # as `Equations` does
+        return rows
 
     def trace_with_args(
         self, function: Callable[..., Sequence[Array]], name: str, args: tuple, more: Sequence = ()
@@ -180,7 +184,7 @@ class Problem:
             first, last = len(arrays), len(arrays) + len(self.start)
 
             def flat(*values: Array) -> Sequence[Array]:
-                x = self.x.skeleton.fill(values[first:last])
+                x = self.equations.x_tree(values[first:last])
                 return function(x, values[last:], rest.fill(values[:first]))
 
             return trace(flat, name, [*self.start, *more], arrays)
@@ -192,31 +196,32 @@ def read_problem(
     F: Callable[..., Any],
     x0: PyTree,
     args: tuple,
-    sampling: Sampling | None = None,
+    sampling: Sampling | None,
+    axes: Axes,
     *,
-    has_aux: bool = False,
-    atol: Any = None,
-    rtol: Any = None,
-    noise_level: Any = None,
-    noise_factor: Any = None,
-    bounds: Any = None,
-    project: Callable[[PyTree], PyTree] | None = None,
-    row_scale: Any = None,
-    preconditioner: Callable[..., PyTree] | None = None,
-    known_root: PyTree = None,
-    key: Array | None = None,
+    has_aux: bool,
+    atol: Any,
+    rtol: Any,
+    noise_level: Any,
+    noise_factor: Any,
+    bounds: Any,
+    project: Callable[[PyTree], PyTree] | None,
+    row_scale: Any,
+    preconditioner: Callable[..., PyTree] | None,
+    known_root: PyTree,
+    key: Array | None,
 ) -> Problem:
     if sampling is None:
-        equations, start, table = *prepare(F, x0, args, has_aux), None
+        equations, start, table = *prepare(F, x0, args, has_aux, axes=axes), None
     else:
-        equations, start, table = prepare_with_data(F, x0, args, has_aux, sampling)
+        equations, start, table = prepare_with_data(F, x0, args, has_aux, sampling, axes)
     layout = equations.signature.x
     problem = Problem(
         equations,
         start,
         _read_tolerances(atol, rtol, layout.dtype),
         _read_noise(noise_level, noise_factor, layout.dtype),
-        read_constraint(bounds, project, layout, start),
+        read_constraint(bounds, project, equations, start),
         key=None if key is None else _read_key(key),
         table=table,
     )
@@ -227,11 +232,9 @@ def read_problem(
             problem, preconditioner=_read_preconditioner(problem, preconditioner, args)
         )
     if known_root is not None:
-        problem = replace(problem, known_root=layout.pack(layout.match(known_root, "known_root")))
+        arrays = layout.match(known_root, "known_root", start)
+        problem = replace(problem, known_root=layout.pack(arrays))
     return problem
-
-
-PROBLEM_OPTIONS = tuple(read_problem.__kwdefaults__ or ())
 
 
 def _read_tolerances(atol: Any, rtol: Any, dtype: np.dtype) -> Tolerances | None:
@@ -263,8 +266,8 @@ def _read_key(key: Any) -> Array:
     raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}.")
 
 
-def read_weights(layout: Layout, values: PyTree, name: str) -> Vector:
-    weights = layout.spread(values, name)
+def read_weights(problem: Problem, values: PyTree, name: str) -> Vector:
+    weights = problem.for_each_row(values, name)
     invalid = weights.map(lambda weight: ~((weight > 0) & jnp.isfinite(weight))).any()
     if not is_traced(invalid) and invalid:
         raise ValueError(f"{name} must be positive and finite.")
@@ -273,7 +276,7 @@ def read_weights(layout: Layout, values: PyTree, name: str) -> Vector:
 
 def _with_row_scale(problem: Problem, row_scale: Any) -> Problem:
     if not isinstance(row_scale, str):
-        return replace(problem, row_weights=read_weights(problem.f, row_scale, "row_scale"))
+        return replace(problem, row_weights=read_weights(problem, row_scale, "row_scale"))
     if row_scale != "auto":
         raise ValueError(f'row_scale must be "auto" or a pytree of weights, not {row_scale!r}.')
     passes = 1 + min(NORM_PROBES, problem.x.size)
@@ -302,9 +305,9 @@ def _read_preconditioner(problem: Problem, preconditioner: Any, args: tuple) -> 
 
     def apply(x: PyTree, r: Sequence[Array], args: tuple) -> list[Array]:
         result = preconditioner(x, problem.f.skeleton.fill(r), *args)
-        arrays, _ = take_arrays(stack_number_lists(result))
+        arrays = problem.x.skeleton.take(stack_number_lists(result))
         if tuple(map(jnp.shape, arrays)) != problem.x.shapes:
             raise ValueError("preconditioner must return a pytree with the shapes of x0.")
         return arrays
 
-    return problem.trace_with_args(apply, "preconditioner", args, problem.residual_like())
+    return problem.trace_with_args(apply, "preconditioner", args, problem.equations.residual_like())

@@ -18,20 +18,25 @@ def replay(closed: Any, inputs: Sequence[Any], stand_ins: Mapping[int, Any]) -> 
     jaxpr = getattr(closed, "jaxpr", closed)
     constants = [stand_ins.get(id(array), array) for array in getattr(closed, "consts", ())]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+    return read(jaxpr.outvars, evaluate(jaxpr.eqns, values, stand_ins), stand_ins)
 
-    def read(atoms: Sequence[Any]) -> list[Any]:
-        return [stand_ins.get(id(a), a.val) if isinstance(a, Literal) else values[a] for a in atoms]
 
+def read(atoms: Sequence[Any], values: Mapping[Any, Any], stand_ins: Mapping[int, Any]) -> list:
+    return [stand_ins.get(id(a), a.val) if isinstance(a, Literal) else values[a] for a in atoms]
+
+
+def evaluate(equations: Sequence[Any], values: dict, stand_ins: Mapping[int, Any]) -> dict:
+    """`values`, which maps variables to arrays, with the results of these equations added."""
     run = functools.partial(replay, stand_ins=stand_ins)
-    for equation in jaxpr.eqns:
-        operands = read(equation.invars)
+    for equation in equations:
+        operands = read(equation.invars, values, stand_ins)
         with equation.ctx.manager:
             if _holds_any(equation, stand_ins):
                 outputs = _OPENERS[equation.primitive.name](run, operands, **equation.params)
             else:
                 outputs = bind(equation, operands)
         values.update(zip(equation.outvars, outputs, strict=True))
-    return read(jaxpr.outvars)
+    return values
 
 
 def bind(equation: Any, operands: Sequence[Any]) -> list[Any]:
@@ -45,18 +50,22 @@ def can_open(equation: Any) -> bool:
     return equation.primitive.name in _OPENERS and "branches_platforms" not in equation.params
 
 
+def inner_jaxprs(equation: Any) -> list[Any]:
+    settings = equation.params.get("branches", equation.params.values())
+    return [value for value in settings if isinstance(value, ClosedJaxpr | Jaxpr)]
+
+
 def _holds_any(equation: Any, stand_ins: Mapping[int, Any]) -> bool:
     if not can_open(equation):
         return False
-    for closed in equation.params.get("branches", equation.params.values()):
-        if isinstance(closed, ClosedJaxpr | Jaxpr):
-            jaxpr = getattr(closed, "jaxpr", closed)
-            operands = (atom for inner in jaxpr.eqns for atom in inner.invars)
-            held = (*getattr(closed, "consts", ()), *jaxpr.outvars, *operands)
-            if any(id(value) in stand_ins for value in held):
-                return True
-            if any(_holds_any(inner, stand_ins) for inner in jaxpr.eqns):
-                return True
+    for closed in inner_jaxprs(equation):
+        jaxpr = getattr(closed, "jaxpr", closed)
+        operands = (atom for inner in jaxpr.eqns for atom in inner.invars)
+        held = (*getattr(closed, "consts", ()), *jaxpr.outvars, *operands)
+        if any(id(value) in stand_ins for value in held):
+            return True
+        if any(_holds_any(inner, stand_ins) for inner in jaxpr.eqns):
+            return True
     return False
 
 

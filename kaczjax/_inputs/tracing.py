@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
+from .._shards import varying_like
 from .._transforms import CACHE_SIZE
 from .fingerprint import Fingerprint
 from .layout import owned
@@ -40,7 +41,8 @@ class Traced:
     parameters: tuple[Any, ...]
 
     def __call__(self, *inputs: Array) -> list[Array]:
-        return jaxpr_as_fun(self.program.jaxpr)(*self.parameters, *inputs)
+        jaxpr, operands = self.program.jaxpr, (*self.parameters, *inputs)
+        return jaxpr_as_fun(jaxpr)(*map(varying_like, operands, jaxpr.in_avals))
 
 
 class _Family:

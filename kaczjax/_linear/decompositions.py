@@ -7,6 +7,7 @@ import itertools
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._control import while_loop
 from .batches import by_batch_size
 from .vector import ratio, usable_unit
 
@@ -69,7 +70,7 @@ def _by_rotations(matrices: Array, b: Array) -> tuple[Array, ...]:
         return columns, has_turned.any(), carry[2] + 1
 
     first = list(jnp.concatenate([A, identity], axis=1)), jnp.array(True), jnp.int32(0)
-    columns = lax.while_loop(lambda c: c[1] & (c[2] < _MOST_SWEEPS), sweep, first)[0]
+    columns = while_loop(lambda c: c[1] & (c[2] < _MOST_SWEEPS), sweep, first)[0]
     singular = jnp.sqrt(jnp.stack([dot(p, p) for p in columns]))
     projected = ratio(jnp.stack([dot(p, b[..., 0].T) for p in columns]), singular)
     return (singular * unit[None]).T, jnp.stack([p[n:] for p in columns]).T, projected.T

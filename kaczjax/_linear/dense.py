@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._transforms import when
+from .._control import when
 from .elimination import eliminate
 from .maps import product
 from .vector import ratio
 
 MOST_UNKNOWNS = 100
-_MOST_ENTRIES = 2**20
+MOST_ENTRIES = 2**28  # on request. That is two gigabytes, of which a solve holds a few
+_MOST_ENTRIES_OF_A_SMALL_ONE = 2**20
 _MOST_ENTRIES_AS_LAST_RESORT = 2**22
 _MOST_ERROR = 1e-2  # of a worst-case bound, which real errors stay well below
 _GAP = 1e3
@@ -22,7 +23,9 @@ _FEW_COLUMNS = 16  # however tall, no more memory than the vectors of a Krylov s
 
 
 def is_small(m: int, n: int, most_unknowns: int = MOST_UNKNOWNS) -> bool:
-    return n <= most_unknowns and (n <= _FEW_COLUMNS or m * n <= max(_MOST_ENTRIES, n * n))
+    return n <= most_unknowns and (
+        n <= _FEW_COLUMNS or m * n <= max(_MOST_ENTRIES_OF_A_SMALL_ONE, n * n)
+    )
 
 
 def fits_in_memory(m: int, n: int) -> bool:

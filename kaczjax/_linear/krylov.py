@@ -10,9 +10,10 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from .._control import while_loop
 from .._transforms import select
 from .maps import LinearMap, transposed
 from .vector import Operator, Vector, ratio
@@ -141,7 +142,7 @@ def bicgstab(
         broken = ~healthy | (alpha == 0) | (omega == 0)
         return _count(state, ratio(residual @ residual, b2), broken, tolerance, patience)
 
-    return lax.while_loop(lambda state: ~state.done & (state.iterations < until), iterate, state)
+    return while_loop(lambda state: ~state.done & (state.iterations < until), iterate, state)
 
 
 def cgls(
@@ -194,7 +195,7 @@ def cgls(
         )
         return _count(state, ratio(residual @ residual, b2), enough, tolerance, patience)
 
-    return lax.while_loop(lambda state: ~state.done & (state.iterations < until), iterate, state)
+    return while_loop(lambda state: ~state.done & (state.iterations < until), iterate, state)
 
 
 def _count(

@@ -81,9 +81,11 @@ class Linearization(Evaluation):
 
     def vjp(self, u: Vector) -> Vector:
         self.require_vjp()
+        u = u.like(self.f)
         return self._product(u) if self._reverse else self._transposed(u)
 
     def jvp(self, v: Vector) -> Vector:
+        v = v.like(self.x)
         if not self._reverse:
             return self._product(v)
         if self._transposes:

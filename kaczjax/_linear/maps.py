@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._control import repeat
+from .._shards import varying_like
 from .vector import Operator, Vector
 
 NORM_PROBES = 7  # a prime, since stencils repeat at powers of two and ten
@@ -116,7 +118,7 @@ class LinearMap:
             is_normal = (squares > jnp.finfo(squares.dtype).tiny ** 0.9) & jnp.isfinite(squares)
             return jnp.where(is_normal, jnp.sqrt(squares), magnitudes)
 
-        squares, magnitudes = lax.fori_loop(jnp.int32(0), count, add, (self.image.zeros(),) * 2)
+        squares, magnitudes = repeat(count, add, (self.image.zeros(),) * 2)
         return squares.map(norm, magnitudes), count
 
     def terms(self, v: Vector, probes: ArrayLike = TERM_PROBES) -> tuple[Vector, Array]:
@@ -129,7 +131,7 @@ class LinearMap:
         def widen(k: Array, largest: Vector) -> Vector:
             return largest.map(jnp.fmax, abs(self.apply(v * v.noise(k))))
 
-        return lax.fori_loop(jnp.int32(0), count, widen, self.image.zeros()), count
+        return repeat(count, widen, self.image.zeros()), count
 
 
 @dataclass(frozen=True)
@@ -177,7 +179,7 @@ def product(matrix: Array, vector: Array) -> Array:
 
 
 def transposed(operator: Operator, domain: Vector) -> Operator:
-    return lambda u: jax.linear_transpose(operator, domain)(u)[0]
+    return lambda u: jax.linear_transpose(operator, domain)(varying_like(u, domain))[0]
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -203,4 +205,4 @@ def squared_row_norms(jvp: Callable[[Vector], Vector], x: Vector, f: Vector, pro
         column = jvp(band_probe(x, k, probes))
         return total + column * column
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(min(probes, x.size)), add, f.zeros())
+    return repeat(min(probes, x.size), add, f.zeros())

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._control import while_loop
 from .._transforms import select
 from .maps import LinearMap
 from .vector import Operator, Vector, ratio
@@ -87,4 +88,4 @@ def iterate(
             done=is_minimal | has_no_minimum | ~(gain < goal.gain) | (count >= goal.iterations),
         )
 
-    return lax.while_loop(lambda last: ~last.done & (last.iterations < until), advance, state)
+    return while_loop(lambda last: ~last.done & (last.iterations < until), advance, state)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .._control import while_loop
 from .._transforms import select
+from .differentiable import linear_solve
 from .maps import LinearMap, Scaling
 from .scaling import balance
 from .solve import THREE_DIGITS, ULPS, Policy, System, prepare
@@ -26,7 +29,7 @@ class Inversion(NamedTuple):
     settings: LinearSettings
     allowed: Array  # if not, any right-hand side but zero gives NaN
 
-    def __call__(self, b: Vector, transposed: bool = False) -> Vector:
+    def apply(self, b: Vector, transposed: bool = False) -> Vector:
         system = self.system.T if transposed else self.system
         found = system.solve(b, *self.settings, self.allowed)
         return found.solution.map(lambda entry: jnp.where(found.success, entry, jnp.nan))
@@ -34,13 +37,14 @@ class Inversion(NamedTuple):
 
 def apply_inverse(A: LinearMap, inversion: Inversion, b: Vector) -> Vector:
     """A^-1 b. JAX differentiates it through A, of which `inversion` holds a constant copy."""
+    backward = functools.partial(inversion.apply, transposed=True) if A.transpose else None
+    return linear_solve(A.apply, _tied(b, b), inversion.apply, backward)
 
-    def backward(_: Operator, rhs: Vector) -> Vector:
-        return inversion(rhs, transposed=True)
 
-    return lax.custom_linear_solve(
-        A.apply, b, lambda _, rhs: inversion(rhs), backward if A.transpose else None
-    )
+def _tied(vector: Vector, b: Vector) -> Vector:
+    """The same values. Transposition needs every leaf of a right-hand side to depend on b."""
+    nothing = jnp.where(False, b.sum(), 0)
+    return vector.map(lambda leaf: leaf + nothing)
 
 
 def apply_pseudoinverse(A: LinearMap, inversion: Inversion, b: Vector) -> Vector:
@@ -49,14 +53,12 @@ def apply_pseudoinverse(A: LinearMap, inversion: Inversion, b: Vector) -> Vector
     weighted = A.scaled(inversion.system.scaling)
 
     def plus(u: Vector) -> Vector:
-        return inversion(u / rows) / columns
+        return inversion.apply(u / rows) / columns
 
     def transposed_plus(v: Vector) -> Vector:
-        return inversion(v / columns, transposed=True) / rows
+        return inversion.apply(v / columns, transposed=True) / rows
 
-    # Transposition needs every right-hand side to depend on b.
-    nothing = jnp.where(False, b.sum(), 0)
-    zero = A.domain.map(lambda entry: jnp.full_like(entry, nothing))
+    b, zero = _tied(b, b), _tied(A.domain.zeros(), b)
     frozen = inversion.system.balanced
     if A.image.size > A.domain.size:
         return columns * _saddle(weighted, frozen, plus, transposed_plus, rows * b, zero)[1]
@@ -81,14 +83,14 @@ def _saddle(
         r, y = pair
         return r + A.apply(y), A.T.apply(r)
 
-    def solve(_: Any, rhs: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+    def solve(rhs: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
         top, bottom = rhs
         shortest = At_plus(bottom)
         y = A_plus(top - shortest)
         # Written out, r would be top - A y, but that loses the accuracy of `shortest`.
         return select(top.map(lambda rows: rows != 0).any(), top - frozen.apply(y), shortest), y
 
-    return lax.custom_linear_solve(apply, (top, bottom), solve, symmetric=True)
+    return linear_solve(apply, (top, bottom), solve, None, symmetric=True)
 
 
 def choose_scaling(
@@ -121,7 +123,7 @@ def choose_scaling(
         return number + jnp.int32(~passed), passed
 
     first = (jnp.int32(0), found.is_even)
-    number, passed = lax.while_loop(lambda carry: ~carry[1] & (carry[0] < 3), attempt, first)
+    number, passed = while_loop(lambda carry: ~carry[1] & (carry[0] < 3), attempt, first)
     return candidate(number) if is_tall else candidate(number).T, passed
 
 

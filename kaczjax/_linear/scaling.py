@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from .._control import while_loop
 from .._transforms import select
 from .maps import NORM_PROBES, LinearMap, Scaling
 from .vector import Vector, ratio, usable_unit
@@ -128,4 +129,4 @@ def balance(
 
     ones, count = Scaling(A.image.filled(1), A.domain.filled(1)), jnp.int32(0)
     first = Sweep(ones, count, jnp.array(True), jnp.logical_not(wanted), count)
-    return lax.while_loop(lambda last: ~last.done, again, first)
+    return while_loop(lambda last: ~last.done, again, first)

@@ -11,10 +11,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from .._transforms import rarely, select, when
+from .._control import rarely, when, while_loop
+from .._transforms import select
 from . import dense, krylov
 from .maps import LinearMap, Matrix, Scaling, product
 from .scaling import balance
@@ -239,7 +240,7 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any, slac
         jnp.array(False),
         jnp.array(False),
     )
-    return lax.while_loop(is_open, refine, first)
+    return while_loop(is_open, refine, first)
 
 
 def _propose(

@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .._control import repeat
 from .decompositions import svd
 from .maps import product
 from .vector import ratio, usable_unit
@@ -53,7 +54,7 @@ class Spectrum(NamedTuple):
             slope = jnp.sum(ratio(ratio(step, length) ** 2, singular**2 + damping))
             return damping + ratio(jnp.maximum(ratio(length, bound) - 1, 0), slope)
 
-        damping = lax.fori_loop(0, _SECULAR_STEPS, improve, jnp.zeros_like(unit))
+        damping = repeat(_SECULAR_STEPS, improve, jnp.zeros_like(unit))
         return product(self.basis, -damped(damping)) / unit
 
     def gain(self, step: Array) -> Array:

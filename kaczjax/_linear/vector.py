@@ -15,6 +15,8 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .._shards import placed_like, varying_like, whole
+
 _FOLDS = 8
 _LEAST_FOLDED = 2**18  # entries; shorter leaves stay in the cache
 
@@ -153,12 +155,17 @@ class Vector:
 
         return self.positions().map(draw)
 
+    def like(self, other: Vector) -> Vector:
+        """The same entries, on the mesh as those of `other` are."""
+        return varying_like(self.map(placed_like, other), other)
+
     def ravel(self) -> Array:
-        return jnp.concatenate([leaf.ravel() for leaf in self.leaves])
+        """For dense algebra, which JAX does not split over explicit mesh axes."""
+        return jnp.concatenate([whole(leaf).ravel() for leaf in self.leaves])
 
     def unravel(self, flat: Array) -> Vector:
         """The entries of `flat` in the shapes of this vector."""
-        return Vector(split(flat, [leaf.shape for leaf in self.leaves]))
+        return Vector(split(flat, [leaf.shape for leaf in self.leaves])).map(placed_like, self)
 
 
 Operator = Callable[[Vector], Vector]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,9 +11,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from .._entry import public
 from .._inputs.layout import PyTree
-from .._options import read_setup
-from .._transforms import bounded_jit, select
+from .._solve import setup_of
+from .._transforms import bounded_jit, is_traced, select
 from ..methods import ABNKAm
 from ..methods._contract import Turn
 
@@ -31,6 +33,8 @@ def abnkam(**options: Any) -> optax.GradientTransformationExtraArgs:
     since the last call, so it includes what later transformations did. If F or the step is not
     finite, the update goes halfway back to the previous parameters.
 
+    Under `optax.inject_hyperparams`, put any `select` or `row_norms` in `static_args`.
+
     >>> import optax
     >>> optimizer = kaczjax.compat.abnkam(theta=0.1)
     >>> x = jnp.array([1.0, 3.0])
@@ -41,11 +45,12 @@ def abnkam(**options: Any) -> optax.GradientTransformationExtraArgs:
     >>> x.round(4).tolist()
     [2.0, 2.0]
     """
-    method = ABNKAm(**options)
+    method = ABNKAm(**options | {"row_norms": _as_probes(options.get("row_norms"))})
 
     def init(params: PyTree) -> ABNKAmState:
         return ABNKAmState(jax.tree.map(jnp.array, params), jnp.zeros((), jnp.int32))
 
+    @public
     def update(
         updates: PyTree,
         state: ABNKAmState,
@@ -58,13 +63,29 @@ def abnkam(**options: Any) -> optax.GradientTransformationExtraArgs:
         if params is None or residual_fn is None:
             raise TypeError("ABNKAm's update needs params and the extra argument residual_fn.")
         params = jax.tree.map(jnp.asarray, params)
-        setup = read_setup(residual_fn, params, method, args=residual_args, atol=0.0)
-        step, finite = _step(setup, jax.tree.leaves(state.previous), state.steps)
+        setup = setup_of(residual_fn, params, method, False, args=residual_args, atol=0.0)
+        skeleton = setup.problem.x.skeleton
+        step, finite = _step(setup, skeleton.take(state.previous), state.steps)
         previous = select(finite, params, state.previous)
-        step = optax.tree.cast_like(setup.problem.x.skeleton.fill(step), params)
+        held = optax.tree.zeros_like(setup.problem.equations.held)
+        step = optax.tree.cast_like(skeleton.fill(step, held), params)
         return step, ABNKAmState(previous, optax.safe_increment(state.steps))
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+# optax.inject_hyperparams finds the options by their names.
+_OPTIONS = list(inspect.signature(ABNKAm.__init__).parameters.values())[1:]
+vars(abnkam)["__signature__"] = inspect.signature(abnkam).replace(parameters=_OPTIONS)
+
+
+def _as_probes(row_norms: Any) -> Any:
+    """inject_hyperparams turns a number of probes into an array, which would mean the norms."""
+    if getattr(row_norms, "shape", None) != () or not jnp.issubdtype(row_norms.dtype, jnp.integer):
+        return row_norms
+    if is_traced(row_norms):
+        raise TypeError('A number of probes cannot be traced. Pass static_args="row_norms".')
+    return int(row_norms)
 
 
 @bounded_jit

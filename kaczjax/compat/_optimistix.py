@@ -11,8 +11,8 @@ from .._engine.driver import resume
 from .._engine.report import solution_of
 from .._engine.setup import Setup
 from .._engine.traced import begin_resumable
-from .._options import read_setup
 from .._solution import Status
+from .._solve import setup_of
 from .._transforms import constant
 
 
@@ -25,9 +25,10 @@ class RootFinder(optx.AbstractRootFinder):
 
     rtol: Any
     atol: Any
-    norm: Callable[..., Any]  # diffrax and optimistix expect it; we do not use it
+    norm: Callable[..., Any]
     method: Any
     settings: dict[str, Any]
+    is_relative_to_y: bool = False  # rtol is, as in optimistix's own solvers
 
     def _setup(self, fn: Any, y: Any, args: Any, options: dict[str, Any]) -> Setup:
         settings = dict(self.settings)
@@ -36,9 +37,11 @@ class RootFinder(optx.AbstractRootFinder):
         # diffrax passes init_state to reuse a factorisation, which we do not keep.
         if unknown := set(options) - {"lower", "upper", "init_state"}:
             raise ValueError(f"Unknown options {sorted(unknown)}. Known: lower, upper.")
-        return read_setup(
-            lambda y: fn(y, args)[0], y, self.method, atol=self.atol, rtol=self.rtol, **settings
-        )
+        settings |= {"atol": self.atol, "rtol": self.rtol}
+        if self.is_relative_to_y and self.rtol is not None:
+            atol = 0 if self.atol is None else self.atol
+            settings |= {"atol": atol + self.rtol * self.norm(constant(y)), "rtol": None}
+        return setup_of(lambda y: fn(y, args)[0], y, self.method, False, **settings)
 
     def init(
         self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any

@@ -2,35 +2,34 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._entry import public
 from .._extras import require
 from .._inputs.equations import prepare
 from .._inputs.layout import stack_number_lists
-from .._options import read_fit
-from .._run import begin_run
-from .._solve import start
+from .._inputs.start import as_inexact
+from .._least_squares import fit_setup_of
+from .._run import Run, begin_run
+from .._solution import Solution, Status
+from .._solve import DEFAULTS, start
 from ..methods import Method
+from ._scipy_options import METHODS, MINPACK, Request, read_options
 
-_SCIPY_METHODS = frozenset({
-    "hybr", "lm", "broyden1", "broyden2", "anderson", "linearmixing", "diagbroyden",
-    "excitingmixing", "krylov", "df-sane",
-})  # fmt: skip
-_RENAMED = {"maxiter": "max_steps", "maxfev": "max_passes", "fatol": "atol"}
 _FIT_OPTIONS = {"max_steps", "max_passes", "bounds", "linear_solver", "dense_limit"}
-_WITHOUT_COUNTERPART = frozenset({
-    "M", "band", "col_deriv", "diag", "disp", "eps", "eta_strategy", "factor", "fnorm", "ftol",
-    "gtol", "jac_options", "line_search", "nit", "sigma_0", "sigma_eps", "tol_norm", "xatol",
-    "xtol",
-})  # fmt: skip
+_OF_THE_SYSTEM = {"bounds", "project", "preconditioner", "linear_solver", "dense_limit"}
+_MOST_REFINEMENTS = 8
 
 
+@public
 def root(
     fun: Callable[..., Any],
     x0: Any,
@@ -50,10 +49,11 @@ def root(
         method: One of ours. SciPy's names run "auto", with a warning except for the default.
             But "lm" on a tall system runs `least_squares`, if that has the options given.
         jac: Ignored, with a warning. If True, `fun` returns (residual, Jacobian).
-        tol: A bound on the residual's 2-norm. A fit needs none: it goes on to rounding level.
+        tol: As in SciPy: `ftol` for "df-sane", and `xtol` for its other methods. With one of our
+            methods, or a system that SciPy refuses as not square, it bounds the residual's 2-norm.
         callback: Called as callback(x, f) after each step.
-        options: `maxiter`, `maxfev`, `fatol`, or keyword arguments of `kaczjax.start`. SciPy's
-            other options give a warning.
+        options: `fatol`, `ftol`, `xatol`, `xtol`, `maxiter`, `maxfev`, or keyword arguments of
+            `kaczjax.start`. SciPy's other options give a warning.
 
     Returns:
         An `OptimizeResult` with NumPy arrays. `nfev` counts passes. `status` is 1 for success, as
@@ -65,11 +65,11 @@ def root(
     optimize = require("scipy.optimize", "scipy")
 
     def warn(message: str) -> None:
-        warnings.warn(message, optimize.OptimizeWarning, stacklevel=3)
+        warnings.warn(message, optimize.OptimizeWarning, stacklevel=4)
 
     start_x = np.asarray(x0)
     name = method.lower() if isinstance(method, str) else None
-    if name in ("hybr", "lm"):
+    if name in MINPACK:
         start_x = start_x.ravel()
     if jac is not None and jac is not False:
         warn("jac is ignored: kaczjax takes its derivatives from JAX.")
@@ -79,37 +79,36 @@ def root(
             'jax.config.update("jax_enable_x64", True) first, or pass a float32 x0.'
         )
 
-    settings: dict[str, Any] = {}
-    for option, value in (options or {}).items():
-        if option in _WITHOUT_COUNTERPART:
-            if value is not None and value is not False:
-                warn(f"The option {option!r} has no counterpart in kaczjax, and is ignored.")
-        elif option not in ("maxiter", "maxfev") or value:  # SciPy reads 0 as "the default"
-            settings[_RENAMED.get(option, option)] = value
-
     def residual(x: jax.Array, *args: Any) -> Any:
         output = fun(x, *args)
         output = output[0] if jac and not callable(jac) else output
         if isinstance(output, list | tuple):
             output = jnp.asarray(stack_number_lists(output))
-        return output if output is None or name not in ("hybr", "lm") else jnp.ravel(output)
+        return output if output is None or name not in MINPACK else jnp.ravel(output)
 
-    args = args if isinstance(args, tuple) else (args,)
-    if name == "lm" and settings.keys() <= _FIT_OPTIONS and _is_tall(residual, start_x, args):
-        run = begin_run(read_fit(residual, start_x, True, args=tuple(args), **settings))
-        method = "least-squares"
+    system = _System(
+        residual, start_x, tuple(args) if isinstance(args, tuple) else (args,), callback
+    )
+    signature = prepare(residual, start_x, system.args, has_aux=False)[0].signature
+    surplus = signature.f.size - signature.x.size
+    request, settings, differences = read_options(name, tol, options or {}, surplus == 0)
+    is_fit = name == "lm" and surplus > 0 and not request.bounds_residual
+    is_fit &= settings.keys() <= _FIT_OPTIONS
+    if name in METHODS:
+        if name != "hybr" and not is_fit:
+            differences.append(f'kaczjax has no method {method!r}; it runs "auto".')
+        method = "least-squares" if is_fit else "auto"
+    for difference in differences:
+        warn(difference)
+
+    if is_fit:
+        solution = _fit(system, settings)
     else:
-        if name in _SCIPY_METHODS:
-            if name != "hybr":
-                warn(f'kaczjax has no method {method!r}; it runs "auto".')
-            method = "auto"
-        settings = settings if tol is None else {"atol": tol} | settings
-        run = start(residual, start_x, method, args=tuple(args), **settings)
-    while callback is not None and not run.done:
-        steps, run = run.steps, run.step()
-        if run.steps > steps:
-            callback(np.array(run.x), np.array(residual(run.x, *args)))
-    solution = run.finish().solution()
+        solution = _search(system, method, request, settings)
+        if request.bounds_step:
+            solution, has_settled = _refine(system, solution, request, settings)
+            if solution.success and not has_settled:
+                warn("x is a root, but rounding or a limit kept it from xtol or xatol.")
     return optimize.OptimizeResult(
         x=np.array(solution.x),
         fun=np.array(solution.residual),
@@ -122,6 +121,92 @@ def root(
     )
 
 
-def _is_tall(residual: Callable[..., Any], x0: np.ndarray, args: tuple) -> bool:
-    signature = prepare(residual, x0, tuple(args), has_aux=False)[0].signature
-    return signature.f.size > signature.x.size
+class _System(NamedTuple):
+    residual: Callable[..., Any]
+    x0: np.ndarray
+    args: tuple
+    callback: Callable[[np.ndarray, np.ndarray], Any] | None
+
+    def at(self, x: Any) -> np.ndarray:
+        return np.array(self.residual(as_inexact(x), *self.args))
+
+    def start(self, x: Any, method: Any, **settings: Any) -> Run:
+        return start(self.residual, x, method, args=self.args, **settings)
+
+    def step(self, run: Run) -> Run:
+        later = run.step()
+        if self.callback is not None and later.steps > run.steps:
+            self.callback(np.array(later.x), self.at(later.x))
+        return later
+
+    def finish(self, run: Run) -> Solution:
+        while self.callback is not None and not run.done:
+            run = self.step(run)
+        return run.finish().solution()
+
+
+def _fit(system: _System, settings: dict[str, Any]) -> Solution:
+    """A minimum, unless the search for a root gets far lower."""
+    setup = fit_setup_of(system.residual, system.x0, True, args=system.args, **settings)
+    fit = system.finish(begin_run(setup))
+    is_root = fit.residual_norm <= setup.problem.smallness * np.linalg.norm(system.at(system.x0))
+    if is_root or (left := _left(settings, fit)) is None:
+        return fit
+    root = system.start(system.x0, "auto", **settings | left).finish().solution()
+    return _after(fit, root) if root.success else fit
+
+
+def _search(system: _System, method: Any, request: Request, settings: dict[str, Any]) -> Solution:
+    """The default rule bounds the step. Our 2-norm is no smaller than SciPy's maximum norm."""
+    most = request.most_residual(system.at(system.x0)) if request.bounds_residual else math.inf
+    if most == math.inf or request.bounds_step:
+        return system.finish(system.start(system.x0, method, **settings))
+    solution = system.finish(system.start(system.x0, method, **{"atol": most} | settings))
+    return _judged(solution, solution.success or request.norm(solution.residual) <= most)
+
+
+def _refine(
+    system: _System, found: Solution, request: Request, settings: dict[str, Any]
+) -> tuple[Solution, bool]:
+    """Take Newton's steps until the tolerances hold; and say whether those on the step do."""
+    most = request.most_residual(system.at(system.x0))
+    is_small = request.norm(found.residual) <= most
+    # What the default rule guarantees, if it is in force.
+    known = (1e-8 if np.finfo(found.x.dtype).bits == 64 else 1e-4) * request.norm(found.x)
+    is_known = not settings.keys() & {"atol", "rtol", "noise_level"}
+    is_known &= known <= request.most_step(found.x)
+    if found.residual_norm == 0 or (is_known and is_small):
+        return found, True
+    if not found.success or (left := _left(settings, found)) is None:
+        return _judged(found, found.success and is_small), False
+
+    own = {name: settings[name] for name in settings.keys() & _OF_THE_SYSTEM}
+    left["max_steps"] = min(left["max_steps"], _MOST_REFINEMENTS)
+    run, has_settled = system.start(found.x, "newton", atol=0.0, **own, **left), False
+    while not (run.done or (has_settled and is_small)):
+        before, run = run, system.step(run)
+        f, step = system.at(run.x), request.norm(run.x - before.x)
+        is_small = request.norm(f) <= most
+        is_short = bool(run.steps > before.steps) and step <= request.most_step(run.x)
+        has_settled = is_short or not f.any()
+    refined = _after(found, run.solution())
+    return _judged(refined, request.norm(refined.residual) <= most), has_settled
+
+
+def _left(settings: dict[str, Any], earlier: Solution) -> dict[str, int] | None:
+    """The limits for one more run, or None if they are used up."""
+    left = {"max_steps": int(settings.get("max_steps", DEFAULTS["max_steps"])) - int(earlier.steps)}
+    if settings.get("max_passes") is not None:
+        left["max_passes"] = int(settings["max_passes"]) - int(earlier.passes)
+    return left if min(left.values()) > 0 else None
+
+
+def _after(earlier: Solution, later: Solution) -> Solution:
+    return replace(later, steps=earlier.steps + later.steps, passes=earlier.passes + later.passes)
+
+
+def _judged(solution: Solution, success: Any) -> Solution:
+    if bool(success) == bool(solution.success):
+        return solution
+    status = Status.CONVERGED if success else Status.STALLED
+    return replace(solution, success=jnp.array(bool(success)), status=jnp.int32(status))

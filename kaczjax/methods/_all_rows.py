@@ -18,7 +18,8 @@ from .._linear.steps import Answer, StepSolver, Task
 from .._linear.vector import Vector, usable_unit
 from .._solution import Status
 from .._transforms import select
-from ._contract import RUNNING, Stepper, Turn, static
+from ._contract import RUNNING, Stepper, Turn
+from ._pytree import static
 
 _LOOSEST_FORCING = 0.1
 _LOOSEST_AFTER_UPHILL = 0.03

@@ -14,9 +14,10 @@ from .._linear import dense
 from .._transforms import CACHE_SIZE
 from ._averaged import ABNKAm
 from ._bisection import Bisection
-from ._contract import Method, Origin, Stage, static
+from ._contract import Method, Origin, Stage
 from ._levenberg_marquardt import LevenbergMarquardt
 from ._newton import KrylovNewton, Newton, PseudoTransient
+from ._pytree import static
 
 _SETTLE = Stage(
     "least-squares",

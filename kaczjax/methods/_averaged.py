@@ -9,8 +9,10 @@ import jax.numpy as jnp
 
 from .._inputs.problem import Problem
 from .._linear.vector import ratio
-from ._contract import Proposal, Turn, static
+from .._transforms import is_traced
+from ._contract import Proposal, Turn
 from ._kaczmarz import Averaged, has_momentum
+from ._pytree import static
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +52,7 @@ class ABNKAm(Averaged):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not self.fallback and self.beta_max != math.inf:
+        if not (self.fallback or is_traced(self.beta_max)) and self.beta_max != math.inf:
             raise ValueError("beta_max has no effect with fallback=False.")
 
     def propose(self, problem: Problem, turn: Turn, memory: None) -> Proposal:

@@ -8,9 +8,8 @@ from __future__ import annotations
 
 import abc
 import copy
-import dataclasses
 import enum
-import functools
+import itertools
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -19,10 +18,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .._inputs.data.table import Part
+from .._inputs.names import unknown_argument
 from .._inputs.problem import Problem
 from .._linear.linearization import Linearization
 from .._linear.vector import Vector
 from .._solution import Status
+from ._pytree import option_names, register
 from ._ranges import check_options, typed_options
 
 # What a method can report, besides a failing `Status`.
@@ -113,19 +114,6 @@ def first_status(*cases: tuple[Any, Any], otherwise: ArrayLike = RUNNING) -> Arr
     return status
 
 
-def static(default: Any) -> Any:
-    """An option that changes the compiled code."""
-    return dataclasses.field(default=default, metadata={"static": True})
-
-
-@functools.lru_cache
-def _options(kind: Any) -> tuple[list[str], list[str]]:
-    """The names of the traced options, and of the static ones."""
-    fields = dataclasses.fields(kind)
-    fixed = [field.name for field in fields if field.metadata.get("static")]
-    return [field.name for field in fields if field.name not in fixed], fixed
-
-
 class Method(abc.ABC):
     """What users choose. Subclasses are frozen dataclasses of options, and become pytrees."""
 
@@ -133,21 +121,13 @@ class Method(abc.ABC):
     reads: ClassVar[Part] = Part.SAMPLE  # of the data, if there are any
 
     def __init_subclass__(cls) -> None:
-        kind: Any = cls
+        register(cls)
 
-        def flatten(method: Any) -> tuple[list, tuple]:
-            names, fixed = _options(kind)
-            # An option that is newer than a pickle takes the default in its class.
-            values = [getattr(method, name) for name in (*names, *fixed)]
-            return values[: len(names)], tuple(values[len(names) :])
-
-        def unflatten(structure: tuple, leaves: list) -> Method:
-            names, fixed = _options(kind)
-            method = object.__new__(cls)  # JAX's placeholders would not pass the checks
-            vars(method).update(zip((*names, *fixed), (*leaves, *structure), strict=True))
-            return method
-
-        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+    def __new__(cls, *_: Any, **options: Any) -> Self:
+        for name in options:
+            if name not in getattr(cls, "__dataclass_fields__", options):
+                raise unknown_argument(name, cls.__name__, [*itertools.chain(*option_names(cls))])
+        return super().__new__(cls)
 
     def __post_init__(self) -> None:
         check_options(self)

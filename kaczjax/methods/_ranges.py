@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs.checks import as_count, as_scalar, check_count, check_number, unknown
+from .._inputs.checks import as_count, as_scalar, check_count, check_number
 from .._inputs.linear_solver import LINEAR_SOLVERS
+from .._inputs.names import unknown
 
 _NUMBERS: dict[str, tuple[str, Callable[[float], bool]]] = {
     "theta": ("in (0, 1]", lambda v: 0 < v <= 1),

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from .._inputs.problem import Problem
 from .._inputs.tracing import Traced, trace
 from .._linear.vector import Vector, usable_unit
+from .._shards import varying_like
 from ._contract import Turn
 
 
@@ -58,17 +59,16 @@ def trace_users_rule(rule: Callable[..., Any], problem: Problem) -> Traced:
     def flat(step: Array, key: Array, *arrays: Array) -> list[Array]:
         residual, x = (
             problem.f.skeleton.fill(arrays[:count]),
-            problem.x.skeleton.fill(arrays[count:]),
+            problem.equations.x_tree(arrays[count:]),
         )
         mask = rule(residual, x, step, key)
         if any(jnp.result_type(leaf) != jnp.bool_ for leaf in jax.tree.leaves(mask)):
             raise TypeError("select must return a boolean mask in the shape of the residual.")
-        return list(problem.f.spread(mask, "The mask from select").leaves)
+        return list(problem.for_each_row(mask, "The mask from select").leaves)
 
     zero = jnp.int32(0)
-    return trace(
-        flat, "select", [zero, problem.key_at(zero), *problem.residual_like(), *problem.start]
-    )
+    first = varying_like((zero, problem.key_at(zero)), problem.start)
+    return trace(flat, "select", [*first, *problem.equations.residual_like(), *problem.start])
 
 
 def users(rule: Traced, problem: Problem, turn: Turn) -> Vector:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._control import when
 from .._inputs.data import views
 from .._inputs.data.table import Part
 from .._inputs.objective import Objective
@@ -16,7 +17,7 @@ from .._linear import normal
 from .._linear.krylov import usual_patience
 from .._linear.vector import Vector, usable_unit
 from .._solution import Status
-from .._transforms import select, when
+from .._transforms import select
 from ._contract import RUNNING, Patience, Proposal, Stepper, StepRecord, Turn
 
 _PRODUCT_PASSES = 3  # F, since nothing is kept of a chunk, then a jvp and a vjp

@@ -58,7 +58,10 @@ def read_weighting(
         raise ValueError(f'weights must be "paper", "uniform" or a pytree, not {weights!r}.')
     if isinstance(weights, str):
         weights = None if weights == "paper" else 1.0
-    is_fixed = [isinstance(v, str | int | float | None) for v in (weights, row_norms)]
+    is_fixed = [
+        isinstance(v, str | int | float | None) or getattr(v, "shape", None) == ()
+        for v in (weights, row_norms)
+    ]
     if problem.share < 1 and not all(is_fixed):
         raise ValueError(
             "With data, weights and row_norms cannot be arrays or functions. Use row_scale to "
@@ -68,7 +71,7 @@ def read_weighting(
         if row_norms is not None:
             raise ValueError("row_norms has no effect here: with the paper's weights they cancel.")
         return Weighting()
-    omega = None if weights is None else read_weights(problem.f, weights, "weights")
+    omega = None if weights is None else read_weights(problem, weights, "weights")
 
     if isinstance(row_norms, str):
         if row_norms != "exact":
@@ -82,9 +85,9 @@ def read_weighting(
         check_count("row_norms", probes, least=1)
         return Weighting(omega, probes=min(probes, problem.x.size))
     if not callable(row_norms):
-        return Weighting(omega, read_weights(problem.f, row_norms, "row_norms"))
+        return Weighting(omega, read_weights(problem, row_norms, "row_norms"))
 
     def at(x: Any, _: Any, args: tuple) -> tuple[Array, ...]:
-        return problem.f.spread(row_norms(x, *args), "The result of row_norms").leaves
+        return problem.for_each_row(row_norms(x, *args), "The result of row_norms").leaves
 
     return Weighting(omega, problem.trace_with_args(at, "row_norms", args))

@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..._control import not_before
 from ..._inputs.data import views
 from ..._inputs.data.table import Part
 from ..._inputs.problem import Problem
@@ -33,7 +34,7 @@ def is_due(state: State, limits: Limits) -> Any:
 
 @bounded_jit
 def check(problem: Problem, state: State, limits: Limits, needed: Any) -> State:
-    problem, needed = lax.optimization_barrier((problem, needed))  # see `when`
+    needed, problem = not_before(needed, problem)
     sampling, table, is_start = state.sampling, problem.table, state.wants_check
     assert sampling is not None and table is not None
     has_ended, passes = state.status != RUNNING, state.passes + 1

@@ -6,15 +6,15 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..._control import when, while_loop
 from ..._inputs.data import views
 from ..._inputs.data.rows import NO_ROW, Chunk
 from ..._inputs.problem import Problem
 from ..._linear.linearization import Linearization
 from ..._linear.maps import TERM_PROBES
 from ..._linear.vector import Vector
-from ..._transforms import when
 from ..state import Point
 from ..stopping.root_test import judge_rows
 from ..stopping.targets import root_tolerance
@@ -92,7 +92,7 @@ def _unsettled(
         allowed = problem.smallness * abs(point.jvp(x * x.noise(probes)))
         return fails.map(lambda old, f, most: old & ~(f <= most), size, allowed), probes + 1
 
-    found = lax.while_loop(is_open, probe, (size.map(lambda f: ~(f == 0)), jnp.int32(0)))
+    found = while_loop(is_open, probe, (size.map(lambda f: ~(f == 0)), jnp.int32(0)))
 
     def measure(carry: tuple[Vector, Array], needed: Array) -> tuple[Vector, Array]:
         fails, probes = carry

@@ -10,15 +10,16 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..._control import when, while_loop
 from ..._inputs.problem import Problem
 from ..._linear.linearization import Linearization
 from ..._linear.maps import TERM_PROBES, LinearMap
 from ..._linear.scaling import SWEEP_PASSES
 from ..._linear.solve import THREE_DIGITS, prepare
 from ..._linear.vector import Vector, ratio, usable_unit
-from ..._transforms import select, when
+from ..._transforms import select
 from .root_test import holds_still, judge_rows, tiny_size
 from .rounding import CHORD_PASSES, has_underflowed
 
@@ -99,7 +100,7 @@ def confirm(problem: Problem, x: Vector, start_norm: Array, budget: Array, due: 
         is_over=no,
         may_restart=has_tiny,
     )
-    last = lax.while_loop(goes_on, visit, first)
+    last = while_loop(goes_on, visit, first)
     is_cut_short = last.passes + _least_passes(problem) > budget
     unknowable = last.is_over & ~last.is_root & (last.doubts > 0) & ~is_cut_short
     return Outcome(last.x, last.norm, last.is_root, unknowable, is_cut_short, last.passes)

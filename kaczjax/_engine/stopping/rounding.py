@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..._control import repeat, while_loop
 from ..._inputs.problem import Problem
 from ..._linear.linearization import Linearization
 from ..._linear.solve import THREE_DIGITS, ULPS
@@ -109,7 +110,7 @@ def survey(
     zero, count = 0 * visible, jnp.int32(0)
     everywhere = zero.map(lambda z: z == z)
     first = _Ladder(count, count, count, zero, everywhere, zero, zero, jnp.array(False))
-    last = lax.while_loop(
+    last = while_loop(
         lambda last: is_unfinished(last) & (last.chords < budget // CHORD_PASSES), climb, first
     )
     return last.noise, last.is_wild | is_unfinished(last), CHORD_PASSES * last.chords
@@ -163,6 +164,6 @@ def has_underflowed(
 
     zero = jnp.zeros((), x.dtype)
     count = jnp.where(dead.any(), jnp.clip(budget, 0, _BISECTIONS), 0).astype(jnp.int32)
-    asleep, _, size = lax.fori_loop(jnp.int32(0), count, halve, (zero, zero + 1, zero + 1))
+    asleep, _, size = repeat(count, halve, (zero, zero + 1, zero + 1))
     is_plateau = abs(asleep * back).map(jnp.greater, THREE_DIGITS * abs(x)).any()
     return dead.any() & ((count < _BISECTIONS) | (is_plateau & (size < tiny**0.5))), count

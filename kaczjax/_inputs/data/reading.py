@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..._shards import Axes, axes_of
 from ..._transforms import is_staging, is_traced
 from ..checks import LARGEST_COUNT, check_count
 from ..equations import Equations, prepare
@@ -24,6 +25,7 @@ from .table import InChunks, Table
 _CHUNK_BYTES, _CHUNK_ROWS = 2**20, 2**12  # a chunk stays in the cache between its products
 _HOST_CHUNK = 8  # times as large, since each call to the host has a fixed cost
 _SAMPLE_BYTES = 2**28
+_MOST_BATCH_BYTES = 2**32
 _OVERSAMPLING = 4  # equations for each unknown; a sample's condition is then near that of all rows
 _FEWEST_SAMPLED = 32  # equations beyond those
 
@@ -39,23 +41,30 @@ class Sampling(NamedTuple):
 
 
 def prepare_with_data(
-    F: Callable[..., Any], x0: PyTree, args: tuple, has_aux: bool, asked: Sampling
+    F: Callable[..., Any], x0: PyTree, args: tuple, has_aux: bool, asked: Sampling, axes: Axes
 ) -> tuple[Equations, list, Table]:
     """The equations on all rows, the arrays of x0, and the table."""
     arrays, skeleton = _read_leaves(asked.data)
     count = len(arrays[0])
 
     def traced(rows: Any) -> tuple[Equations, list]:
-        return prepare(F, x0, args, has_aux, (rows, skeleton))
+        return prepare(F, x0, args, has_aux, (rows, skeleton), axes)
 
     def on_any(size: int) -> Equations:
         return traced([_kind(array, size) for array in arrays])[0]
 
     whole, start = traced([a if isinstance(a, jax.Array) else _kind(a, count) for a in arrays])
+    axes |= axes_of(start)
     check_shapes(whole, count)
     check_independence(whole, on_any, start)
     row_bytes = max(1, sum(array.dtype.itemsize * math.prod(array.shape[1:]) for array in arrays))
     batch, sample = _sizes(asked, whole, count, row_bytes)
+    is_on_disk = any(isinstance(array, np.memmap) for array in arrays)
+    if is_on_disk and (size := min(batch, count) * row_bytes) > _MOST_BATCH_BYTES:
+        raise ValueError(
+            f"batch_size={batch} would read {size:,} bytes of the memmap into memory at once. "
+            f"The limit is {_MOST_BATCH_BYTES:,}."
+        )
     if batch >= count or (asked.needs_sample and asked.batch_size is None and sample >= count):
         rows = tuple(map(owned, arrays))
         return whole.given(rows), start, Table(rows, whole, Chunks(count, 1, count))
@@ -100,7 +109,11 @@ def _read_leaves(data: PyTree) -> tuple[list[Any], Skeleton]:
 
 def _kind(array: Any, rows: int) -> jax.ShapeDtypeStruct:
     dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
-    return jax.ShapeDtypeStruct((rows, *array.shape[1:]), dtype)
+    on_mesh: dict[str, Any] = {}
+    if axes_of(array):
+        kind = jax.typeof(array)
+        on_mesh = {"sharding": kind.sharding, "manual_axis_type": kind.manual_axis_type}
+    return jax.ShapeDtypeStruct((rows, *array.shape[1:]), dtype, **on_mesh)
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._control import repeat
 from .host import HostArray
 
 T = TypeVar("T")
@@ -71,8 +72,7 @@ class Chunks(NamedTuple):
         return -(-self.length // self.width)
 
     def fold(self, add: Callable[[T, Chunk], T], first: T) -> T:
-        numbers = np.int32(0), np.int32(self.total)
-        return lax.fori_loop(*numbers, lambda k, carry: add(carry, Chunk(self, k)), first)
+        return repeat(self.total, lambda k, carry: add(carry, Chunk(self, k)), first)
 
 
 class Chunk(NamedTuple):

@@ -80,8 +80,7 @@ class Table:
             f = self.unseen(chunk, self.chunk.signature.f.pack(jax.lax.stop_gradient(pieces)))
             return list(map(chunk.write, found[0], pieces)), joint_norm(found[1], f.norm())
 
-        kinds = self.chunk.function.program.jaxpr.out_avals[: len(self.chunk.signature.f.shapes)]
-        blanks = [blank_like(kind, self.count) for kind in kinds]
+        blanks = [blank_like(kind, self.count) for kind in self.chunk.residual_like()]
         return self.chunks.fold(add, (blanks, jnp.zeros((), x.dtype)))
 
     def first_bad_row(self, x: Vector) -> Array:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._shards import varying_like
 from ..vector import usable_unit
 from .core import Core, Request, compress_in_turn
 
@@ -80,4 +81,4 @@ def _substitute(rows: Array, width: int) -> Array:
         return jnp.concatenate([unknowns[None], later[:-1]]), unknowns
 
     beyond = jnp.zeros((width - 1, rows.shape[1] - width + 1), rows.dtype)
-    return lax.scan(solve_row, beyond, rows, reverse=True)[1]
+    return lax.scan(solve_row, varying_like(beyond, rows), rows, reverse=True)[1]

@@ -6,8 +6,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..._control import while_loop
 from ..maps import LinearMap
 from ..vector import Vector
 from .structure import Structure
@@ -47,4 +48,4 @@ def solve_checked(
         return Checked(x, b - A.apply(x), is_regular, last.passes + passes), is_first & doubts(x)
 
     first = Checked(A.domain.zeros(), b, jnp.array(False), jnp.int32(0))
-    return lax.while_loop(lambda carry: carry[1], refine, (first, wanted))[0]
+    return while_loop(lambda carry: carry[1], refine, (first, wanted))[0]

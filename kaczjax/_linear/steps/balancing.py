@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..._control import while_loop
 from ..._transforms import select
 from ..maps import NORM_PROBES, Scaling
 from ..scaling import SWEEP_PASSES, has_even_rows, sweep
@@ -101,7 +102,7 @@ class Balanced(_Wrapper):
             later = _Fit(scaling, found.number, ~found.done, found.done, found.is_even, None)
             return later, passes + found.passes
 
-        fit, passes = lax.while_loop(is_due, refit, (fit, jnp.int32(0)))
+        fit, passes = while_loop(is_due, refit, (fit, jnp.int32(0)))
         scaled = task._replace(
             scaling=fit.scaling,
             is_new=task.is_new | was_due,

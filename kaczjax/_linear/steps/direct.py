@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..._control import cond
 from ..._transforms import select
 from .. import dense
 from ..maps import LinearMap, Matrix
@@ -43,7 +44,7 @@ class Direct(StepSolver):
         J = task.J
         ready = task.passes_left >= J.matrix_passes
         shape, b = (J.image.size, J.domain.size), -J.image.ravel()
-        matrix = lax.cond(ready, J.matrix, lambda: jnp.zeros(shape, b.dtype))
+        matrix = cond(ready, J.matrix, lambda: jnp.zeros(shape, b.dtype))
         memory = select(task.is_first, self.blank_memory(J.domain.zeros(), J.image), memory)
         found = self.factor(task, matrix, b, memory)
         residual2, slope = (0.0, 1.0) if found.slope is None else (found.residual2, found.slope)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
 
+from ..._control import cond
 from ..sparse.blocks import Blocks
 from ..sparse.checked import most_passes, solve_checked
 from ..sparse.structure import Structure
@@ -49,7 +49,7 @@ class Factored(StepSolver):
             )
             return unit * d, jnp.where(is_regular, left @ left, 1), passes
 
-        d, residual2, passes = lax.cond(ready, step, lambda: (J.domain.zeros(), unit, jnp.int32(0)))
+        d, residual2, passes = cond(ready, step, lambda: (J.domain.zeros(), unit, jnp.int32(0)))
         return Answer(d, residual2, 1.0, passes, ready, ~(residual2 <= _USABLE), None)
 
 

@@ -11,7 +11,8 @@ from jax import Array
 from ..._inputs.constraints import Box
 from ..._inputs.problem import Problem
 from ..._linear.vector import Vector
-from .._contract import NO_STEP, RUNNING, Patience, Stepper, static
+from .._contract import NO_STEP, RUNNING, Patience, Stepper
+from .._pytree import static
 
 _LEAST_PROMISE = 1e-6  # of |f|^2. From there, two Newton steps give every digit
 _MOST_SHORTENINGS = 20

@@ -8,13 +8,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._control import cond, when
 from ..._inputs.objective import Objective
 from ..._inputs.problem import Problem
 from ..._linear.decompositions import eigenpairs
 from ..._linear.maps import product
 from ..._linear.triangle import Spectrum, column_norms
 from ..._linear.vector import Vector, ratio, usable_unit
-from ..._transforms import when
 from .._contract import Turn
 from .approach import may_move
 from .finish import VERDICT_PASSES, Correction, Finish
@@ -39,7 +39,7 @@ class DenseFinish(Finish):
         ready, x = turn.passes_left > 0, turn.point.x
         zero, no = jnp.zeros((), x.dtype), jnp.array(False)
         blank = Correction(x.zeros(), zero, zero, x.zeros(), x.zeros(), no, no, no, no)
-        found, passes = lax.cond(
+        found, passes = cond(
             ready, lambda: _correction(problem, x, turn.merit, ready), lambda: (blank, jnp.int32(0))
         )
         return found, ready, jnp.where(ready, passes, 0), None

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._control import when
 from ..._inputs.checks import LARGEST_COUNT
 from ..._inputs.objective import Objective
 from ..._inputs.problem import Problem
@@ -19,7 +20,7 @@ from ..._linear.maps import TERM_PROBES
 from ..._linear.solve import THREE_DIGITS, ULPS
 from ..._linear.vector import Vector, ratio
 from ..._solution import Status
-from ..._transforms import select, when
+from ..._transforms import select
 from .._contract import FLAT_MINIMUM, MINIMUM, Patience, Proposal, StepRecord, Turn, first_status
 from . import plateau
 from .approach import FitStepper, is_near_underflow, least_gain

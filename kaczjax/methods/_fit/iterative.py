@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._control import when
 from ..._inputs.objective import Objective
 from ..._inputs.problem import Problem
 from ..._linear import normal
@@ -15,7 +16,7 @@ from ..._linear.krylov import usual_patience
 from ..._linear.maps import NORM_PROBES, LinearMap
 from ..._linear.vector import Vector, ratio, usable_unit
 from ..._solution import Status
-from ..._transforms import select, when
+from ..._transforms import select
 from .._contract import Proposal, StepRecord, Turn
 from .approach import Approach, approach_status, may_move
 from .finish import VERDICT_PASSES, Correction, Finish

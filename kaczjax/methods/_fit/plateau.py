@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..._control import repeat
 from ..._inputs.objective import merit_at
 from ..._inputs.problem import Problem
 from ..._linear.solve import ULPS
@@ -48,4 +49,4 @@ def is_on_one(
         return is_level, found[1] | jnp.where(k < _ONES, is_level & (change > faint), responds)
 
     is_blind = (columns.max() == 0) & (turn.merit > 0)
-    return lax.fori_loop(jnp.int32(0), count, probe, (jnp.array(False), is_blind))[1], count
+    return repeat(count, probe, (jnp.array(False), is_blind))[1], count

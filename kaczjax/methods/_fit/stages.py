@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._inputs.checks import as_scalar
 from ..._inputs.linear_solver import with_linear_solver
-from ..._inputs.problem import Problem
+from ..._inputs.problem import Problem, Tolerances
 from ..._linear import dense
-from .._contract import Method, Origin, Stage, Stepper, static
+from .._contract import Method, Origin, Stage, Stepper
+from .._pytree import static
 from .dense_finish import DenseFinish
 from .iterative import IterativeApproach, IterativeFinish
 from .trust_region import TrustRegion
@@ -25,6 +27,9 @@ class Fit(Method):
     dense_limit: int = static(dense.MOST_UNKNOWNS)
 
     def adapt(self, problem: Problem) -> Problem:
+        # No residual is small enough to end a fit.
+        never = Tolerances(*(as_scalar(value, problem.x.dtype) for value in (-1, 0)))
+        problem = replace(problem, tolerances=never, is_fit=True)
         return with_linear_solver(problem, self.linear_solver, self.dense_limit, may_factor=True)
 
     def stages(self, problem: Problem) -> tuple[Stage, ...]:

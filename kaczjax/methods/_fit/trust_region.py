@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from ..._control import cond, while_loop
 from ..._inputs.objective import Objective
 from ..._inputs.problem import Problem
 from ..._linear.maps import product
@@ -61,7 +62,7 @@ class TrustRegion(Approach):
     def propose(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:
         memory = memory._replace(ceiling=jnp.where(turn.is_first, jnp.inf, memory.ceiling))
         ready = turn.passes_left > 0
-        step, status, memory = lax.cond(
+        step, status, memory = cond(
             ready,
             lambda: self._next(problem, turn, memory),
             lambda: (turn.last_step, jnp.int32(RUNNING), memory),
@@ -127,7 +128,7 @@ def _on_the_face(
     promise = jnp.sum(spectrum.residual**2)
     if problem.constraint is not None:
         first = free, narrowed(free, spectrum), spectrum
-        spectrum = lax.while_loop(lambda carry: (carry[0] != carry[1]).any(), retry, first)[2]
+        spectrum = while_loop(lambda carry: (carry[0] != carry[1]).any(), retry, first)[2]
     return spectrum, promise
 
 

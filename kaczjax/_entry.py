@@ -1,0 +1,58 @@
+"""What every public function does first."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from typing import ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from ._inputs.names import unknown_argument
+from ._solution import Solution
+from ._transforms import is_staging, is_traced
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def public(function: Callable[P, T]) -> Callable[P, T]:
+    """Name our argument in place of a foreign one, and keep JAX's debugging out of the solver."""
+    parameters = inspect.signature(function).parameters
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+        for name in () if takes_any else kwargs:
+            if name not in parameters:
+                raise unknown_argument(name, function.__name__, parameters)
+        with _undebugged():
+            result = function(*args, **kwargs)
+        if jax.debug_nans.value and isinstance(result, Solution):
+            _refuse_nan(result)
+        return result
+
+    return checked
+
+
+def _refuse_nan(solution: Solution) -> None:
+    if not is_traced(solution) and np.isnan(solution.residual_norm):
+        raise FloatingPointError(f"{solution.message} Call F(x0) to see which operation gives NaN.")
+
+
+@contextlib.contextmanager
+def _undebugged() -> Iterator[None]:
+    """A healthy run meets NaN and infinity, as in a step that it takes back.
+
+    F is traced in any case, so running without jit would only be slow.
+    """
+    with contextlib.ExitStack() as stack:
+        if jax.config.jax_disable_jit:
+            stack.enter_context(jax.disable_jit(False))
+        for check in (jax.debug_nans, jax.debug_infs):
+            if check.value and not is_staging():
+                stack.enter_context(check(False))
+        yield
