@@ -223,6 +223,8 @@ class Solution:
             advice += " There may be no root within the bounds or the projection's set."
         if context.could_be_sparse:
             advice += ' The Jacobian is sparse, and linear_solver="sparse" would factor it.'
+        if context.is_fit and set(context.linear_solvers) == {"Krylov"}:
+            advice += ' If J is very ill conditioned, try linear_solver="dense".'
         if context.method != "auto" and not context.is_fit:
             advice += ' Try method="auto", which solves many more systems.'
         if context.single_precision:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from helpers import linear
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kaczjax
@@ -179,6 +180,19 @@ def test_no_minimum_is_a_failure_that_says_why(case, x0, words, solver):
     with pytest.warns(kaczjax.ConvergenceWarning, match=words):
         sol = kaczjax.least_squares(switched, [x0, 0.0], args=float(case), linear_solver=solver)
     assert not sol.success and sol.steps < 2000
+
+
+def test_a_direction_too_weak_for_conjugate_gradients_is_no_false_success():
+    rng = np.random.default_rng(0)
+    for weakest, succeeds in [(1e-4, True), (1e-10, False), (1e-12, False), (0, True)] * 3:
+        left, right = (np.linalg.qr(rng.normal(size=(size, 3)))[0] for size in (12, 3))
+        A, b = left * [2, 1, weakest] @ right, rng.normal(size=12)
+        sol = fit(linear, np.zeros(3), args=(A, b), linear_solver="krylov")
+        assert sol.success == succeeds
+        if succeeds:
+            assert_allclose(A @ sol.x, A @ np.linalg.lstsq(A, b)[0], atol=1e-9)
+        else:
+            assert 'linear_solver="dense"' in sol.message
 
 
 def test_nan_in_the_data_is_named():

@@ -88,6 +88,15 @@ class Objective:
 
         return self._sum(term)
 
+    def stiffness(self, v: Vector) -> Array:
+        """|J v|^2 + |v^T S v|. As a sum of squares, it resolves far less than v^T H v does."""
+
+        def add(total: Array, rows: _Rows) -> Array:
+            image = rows.point.jvp(v)
+            return total + jnp.stack([image @ image, self.unit * (v @ _finite(rows.bend(v)))])
+
+        return jnp.abs(self._fold(add, jnp.zeros(2, v.dtype))).sum()
+
     def curvature(self) -> Array:
         """S / unit, where S is the sum of each f_i times its Hessian."""
 

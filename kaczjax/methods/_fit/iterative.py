@@ -14,6 +14,7 @@ from ..._inputs.problem import Problem
 from ..._linear import normal
 from ..._linear.krylov import usual_patience
 from ..._linear.maps import NORM_PROBES, LinearMap
+from ..._linear.solve import ULPS
 from ..._linear.vector import Vector, ratio, usable_unit
 from ..._solution import Status
 from ..._transforms import select
@@ -192,7 +193,8 @@ class IterativeApproach(Approach):
 @dataclass(frozen=True, kw_only=True)
 class IterativeFinish(Finish):
     def least_passes(self, problem: Problem) -> int:
-        return _Solver(problem, True).least_passes + VERDICT_PASSES
+        solver = _Solver(problem, True)
+        return solver.least_passes + solver.product_passes + VERDICT_PASSES
 
     def linear_solver_name(self, problem: Problem) -> str:
         return _Solver(problem, True).name
@@ -206,7 +208,9 @@ class IterativeFinish(Finish):
         n, unit, blur = problem.x.size, usable_unit(turn.merit), problem.eps**0.5
         most = max(4 * usual_patience(n), min(4 * n, _MOST_ITERATIONS))
         goal = normal.Goal(jnp.inf, blur, most)
-        task, ready, passes = _Solver(problem, True).advance(turn, memory, 0.0, goal)
+        solver = _Solver(problem, True)
+        spare = turn._replace(passes_left=jnp.maximum(turn.passes_left - solver.product_passes, 0))
+        task, ready, passes = solver.advance(spare, memory, 0.0, goal)
         solve = task.solve
         is_saddle = solve.bend < -blur
         way_down = solve.direction * ratio(0.5, solve.direction.norm())
@@ -216,7 +220,7 @@ class IterativeFinish(Finish):
         found = Correction(
             step=unit * (task.sizes * step),
             reach=unit * jnp.sqrt(jnp.abs(step @ task.target)),
-            offset=0 * unit,  # not known
+            offset=unit * _offset(Objective(problem, turn.point.x, unit, True), task, step),
             columns=task.columns,
             escape=unit * (task.sizes * escape),
             is_saddle=is_saddle,
@@ -224,4 +228,11 @@ class IterativeFinish(Finish):
             is_solved=solve.is_minimal | (jnp.abs(solve.bend) <= blur) & (solve.bend <= 0),
             is_regular=jnp.array(True),  # as far as is known; a derivative tests it
         )
-        return found, ready, passes, task
+        return found, ready, passes + jnp.where(ready, jnp.int32(solver.product_passes), 0), task
+
+
+def _offset(objective: Objective, task: _Task, step: Vector) -> Array:
+    """What a step of any length in this direction could remove, which the shift may have hidden."""
+    direction = step / usable_unit(step.norm())
+    slope = jnp.maximum(task.target @ direction - ULPS * objective.problem.eps, 0)
+    return ratio(slope, jnp.sqrt(objective.stiffness(task.sizes * direction)))
