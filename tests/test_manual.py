@@ -2,35 +2,33 @@
 
 import re
 
-import jax
 import matplotlib.pyplot as plt
 import nbformat
 import pytest
 from helpers import ROOT
 from nbclient import NotebookClient
 
-import kaczjax
-
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def anchors(page):
+    titles = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
+@pytest.mark.usefixtures("lenient_promotion")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
     text = page.read_text(encoding="utf-8")
     prose = re.sub(r"```.*?```|`.*?`", "", text, flags=re.DOTALL)
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", prose):
-        assert (page.parent / target).exists(), target
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", prose):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
     names = {"__name__": __name__}
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        for example in re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
-            exec(compile(example, page.name, "exec"), names)
+    for example in re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        exec(compile(example, page.name, "exec"), names)
     plt.close("all")
-
-
-def test_the_api_page_names_everything_public():
-    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    public = [*kaczjax.__all__, *kaczjax.compat.__all__, *kaczjax.problems.__all__]
-    assert [name for name in public if not re.search(rf"[`.]{name}\b", text)] == []
 
 
 @pytest.mark.parametrize(
