@@ -51,6 +51,13 @@ def _optimization(request, monkeypatch):
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(is_quick))
 
 
+@pytest.fixture
+def lenient_promotion():
+    """Other libraries, and examples written as users write them, rely on it."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
 @pytest.fixture(autouse=True)
 def _names_for_docstrings(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, kaczjax=kaczjax)

@@ -21,12 +21,12 @@ def count(program):
 
 
 def main():
-    parser(__doc__).parse_args()
+    quick = parser(__doc__).parse_args().quick
     jax.config.update("jax_num_cpu_devices", 4)
     mesh = jax.sharding.Mesh(np.array(jax.devices()), ("i",))
     x0 = jax.device_put(jnp.ones(4096), jax.NamedSharding(mesh, jax.P("i")))
     rows = []
-    for method in ("abnkam", "auto"):
+    for method in ("abnkam",) if quick else ("abnkam", "auto"):
 
         def solve(x0, method=method):
             return kaczjax.solve(lambda x: 3 * x - jnp.roll(x, 1) + x**3, x0, method, atol=1e-8).x

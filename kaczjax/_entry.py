@@ -11,7 +11,7 @@ from typing import ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from ._inputs.names import unknown_argument
+from ._inputs.names import our_name, unknown_argument
 from ._solution import Solution
 from ._transforms import is_staging, is_traced
 
@@ -23,11 +23,12 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
     """Name our argument in place of a foreign one, and keep JAX's debugging out of the solver."""
     parameters = inspect.signature(function).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    required = [name for name, p in parameters.items() if p.default is p.empty]
 
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
-        for name in () if takes_any else kwargs:
-            if name not in parameters:
+        for name in kwargs:
+            if name not in parameters and (not takes_any or our_name(name) in required):
                 raise unknown_argument(name, function.__name__, parameters)
         with _undebugged():
             result = function(*args, **kwargs)

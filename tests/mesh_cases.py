@@ -1,6 +1,6 @@
 """Programs on a mesh, each with the answer that it should give.
 
-Most faults show in tracing, which is quick. Run as a script, this executes the named cases too.
+Most faults show in tracing, which is quick. As a script, this traces all and runs those named.
 """
 
 import sys
@@ -223,6 +223,6 @@ def run(name):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for name in sys.argv[1:]:
-        run(name)
+    for name in CASES:
+        run(name) if name in sys.argv[1:] else traced(name)
         print(name)

@@ -1,6 +1,7 @@
 """The adapters, each against the real library."""
 
 import inspect
+import warnings
 
 import diffrax
 import jax
@@ -16,12 +17,7 @@ from numpy.testing import assert_allclose
 import kaczjax
 from kaczjax import compat
 
-
-@pytest.fixture(autouse=True)
-def _lenient_promotion():
-    """The other libraries rely on it."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
+pytestmark = pytest.mark.usefixtures("lenient_promotion")
 
 
 def pair(x, c):
@@ -63,12 +59,71 @@ def test_root_calls_back_and_honours_limits():
         ({"method": "krylov"}, "no method 'krylov'"),
         ({"jac": lambda x, c: np.eye(2)}, "jac is ignored"),
         ({"jac": True, "fun": lambda x, c: (pair(x, c), None)}, "jac is ignored"),
-        ({"options": {"xtol": 1e-3}}, "'xtol' has no counterpart"),
+        ({"options": {"factor": 1.0}}, "'factor' has no counterpart"),
+        ({"method": "lm", "options": {"maxiter": 50}}, "counts steps here|no method 'lm'"),
     ],
 )
 def test_root_warns_of_what_it_cannot_honour(arguments, cause):
     with pytest.warns(scipy.optimize.OptimizeWarning, match=cause):
         assert compat.root(**{"fun": pair, "x0": [0, 0], "args": 1.0} | arguments).success
+
+
+def both_roots(*arguments, **options):
+    """Ours and SciPy's."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "kaczjax has no method")
+        warnings.filterwarnings("ignore", module="scipy")
+        return [root(*arguments, **options) for root in (compat.root, scipy.optimize.root)]
+
+
+def line(x, scale):
+    return scale * (x - 5)
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1.0])
+@pytest.mark.parametrize(
+    ("method", "tolerance"),
+    [
+        ("hybr", {"tol": 1e-8}),
+        ("hybr", {"options": {"xtol": 1e-12}}),
+        ("lm", {"tol": 1e-8}),
+        ("krylov", {"tol": 1e-8}),
+        ("krylov", {"options": {"fatol": np.inf, "ftol": 1e-9}}),
+    ],
+)
+def test_tolerances_that_scipy_takes_as_relative_ignore_the_scale_of_f(scale, method, tolerance):
+    ours, theirs = both_roots(line, [0.0], scale, method, **tolerance)
+    assert (ours.success, theirs.success) == (True, True)
+    assert_allclose(ours.x, theirs.x, rtol=1e-7)
+    assert_allclose(ours.x, 5, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "most_residual"),
+    [
+        ("krylov", {"fatol": 1e-3}, 1e-3),
+        ("krylov", {"fatol": 1.0, "ftol": 1e-7}, 9e-7),  # both must hold
+        ("krylov", {"ftol": 0.9}, 6.1e-6),  # fatol has a default
+        ("krylov", {"fatol": 1.0, "xatol": 1e-6}, 1e-6),
+        ("df-sane", {"fatol": 1e-4, "ftol": 1e-30}, 1e-4),  # these add up
+    ],
+)
+def test_root_meets_the_tolerances_that_scipy_meets(method, options, most_residual):
+    for result in both_roots(lambda x: x**3 + x - 1, [0.0, 2.0], (), method, options=options):
+        assert result.success
+        assert np.abs(result.fun).max() <= most_residual
+
+
+def test_root_stops_where_scipy_finds_the_start_good_enough():
+    for result in both_roots(line, [0.0], 1e-12, "krylov", options={"fatol": 1e-8}):
+        assert result.success
+        assert abs(result.fun) <= 1e-8
+
+
+def test_lm_finds_a_least_squares_point():
+    for result in both_roots(lambda x: [x[0] - 1, x[0] - 2], [0.0], method="lm"):
+        assert result.success
+        assert_allclose(result.x, [1.5])
 
 
 def test_root_rejects_a_misspelt_option():
@@ -79,7 +134,7 @@ def test_root_rejects_a_misspelt_option():
 def optimise(optimizer, F, x0, batches):
     def step(carry, batch):
         x, state = carry
-        updates, state = optimizer.update(None, state, x, residual_fn=F, residual_args=batch)
+        updates, state = optimizer.update(x, state, x, residual_fn=F, residual_args=batch)
         x = optax.apply_updates(x, updates)
         return (x, state), x
 
@@ -109,6 +164,24 @@ def test_optax_backs_out_of_a_nonfinite_point():
     path = optimise(compat.abnkam(), lambda x, _: jnp.log(x), jnp.array(10.0), jnp.zeros(20))
     assert path[0] < 0
     assert path[-1] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.inject_hyperparams(compat.abnkam)(theta=0.1),
+        optax.apply_if_finite(compat.abnkam(theta=0.1), 3),
+        optax.MultiSteps(compat.abnkam(theta=0.1), 1),
+        optax.named_chain(("step", compat.abnkam(theta=0.1))),
+        optax.partition({"all": compat.abnkam(theta=0.1)}, "all"),
+    ],
+    ids=["inject_hyperparams", "apply_if_finite", "MultiSteps", "named_chain", "partition"],
+)
+def test_optax_wrappers_change_no_step(optimizer):
+    A, b, x0, _ = random_linear_system(2, 9, 7)
+    batches = np.tile(A, (6, 1, 1)), np.tile(b, (6, 1))
+    expected = optimise(compat.abnkam(theta=0.1), linear, x0, batches)
+    assert_allclose(optimise(optimizer, linear, x0, batches), expected, atol=1e-12)
 
 
 def test_optax_needs_the_residual():
@@ -158,3 +231,14 @@ def test_diffrax_implicit_solvers(integrator):
 
     theirs = final(optx.Newton(1e-12, 1e-12))
     assert_allclose(final(compat.optimistix_solver(atol=1e-11)), theirs, atol=1e-9)
+
+
+def test_diffrax_lends_the_tolerances_of_its_controller():
+    root_finder = diffrax.with_stepsize_controller_tols(compat.optimistix_solver)("newton")
+    term, solver = (
+        diffrax.ODETerm(lambda t, y, _: -(y**2)),
+        diffrax.Kvaerno3(root_finder=root_finder),
+    )
+    controller = diffrax.PIDController(rtol=1e-7, atol=1e-9)
+    sol = diffrax.diffeqsolve(term, solver, 0, 1, 0.1, 1.0, stepsize_controller=controller)
+    assert_allclose(sol.ys, 0.5, rtol=1e-5)

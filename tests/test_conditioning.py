@@ -6,28 +6,13 @@ import numpy as np
 import pytest
 from helpers import linear, norm_at, quiet_solve, random_linear_system, second_difference
 from numpy.testing import assert_allclose
+from tikhonov import best_tikhonov_error, error
 
 import kaczjax
 from kaczjax import Status, problems
 from kaczjax._linear.maps import LinearMap
 from kaczjax._linear.scaling import balance, has_even_rows
 from kaczjax._linear.vector import Vector
-
-
-def error(x, system):
-    return np.linalg.norm(x - system.root) / np.linalg.norm(system.root)
-
-
-def best_tikhonov_error(system):
-    """Minimise |F|^2 + w |x|^2 by Gauss-Newton, and pick w knowing the truth."""
-    F, jacobian = jax.jit(system.F), jax.jit(jax.jacfwd(system.F))
-    x, errors = system.x0, []
-    for weight in np.logspace(1, -5, 25):
-        for _ in range(4):
-            J = np.asarray(jacobian(x))
-            x = x - np.linalg.solve(J.T @ J + weight * np.eye(x.size), J.T @ F(x) + weight * x)
-        errors.append(error(x, system))
-    return min(errors)
 
 
 def test_deblurring_beats_tikhonov_and_improves_with_the_data():

@@ -22,12 +22,6 @@ def at_root(F, x, **options):
     return lambda p: kaczjax.solve(F, x, "abnk2", args=(p,), atol=1e30, **options).x
 
 
-@pytest.fixture
-def lenient_promotion():
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
-
-
 def both_modes(root, p, tangent, cotangent):
     return jax.jvp(root, (p,), (tangent,))[1], jax.vjp(root, p)[1](cotangent)[0]
 

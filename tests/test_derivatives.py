@@ -100,6 +100,50 @@ def test_failed_members_can_be_masked(F, n):
     assert np.isnan(by_shared)
 
 
+def by_root(F, args):
+    return solve(F, 1.0, "abnkam", args=args)
+
+
+def by_fit(F, args):
+    return kaczjax.least_squares(F, 1.0, args=args, max_steps=100)
+
+
+@pytest.mark.parametrize(
+    ("find", "second"),
+    [
+        (by_root, jax.hessian),
+        (by_root, lambda f: jax.jacrev(jax.grad(f))),
+        (by_root, lambda f: jax.jacfwd(jax.jacfwd(f))),
+        (by_fit, jax.hessian),
+    ],
+)
+def test_failed_members_can_be_masked_in_second_derivatives(find, second):
+    @jax.jit
+    def curvature(masked):
+        def loss(v):
+            p, shared = v[:3], v[3]
+            sol = jax.vmap(lambda p: find(lambda x, p, s: x - s * jnp.sqrt(p), (p, shared)))(p)
+            return jnp.sum(jnp.where(sol.success | ~masked, sol.x, 0) ** 3)
+
+        return second(loss)(jnp.array([4.0, -1.0, 9.0, 1.0]))
+
+    # The loss is s^3 (p0^1.5 + p2^1.5).
+    exact = [[3 / 8, 0, 0, 9], [0, 0, 0, 0], [0, 0, 1 / 4, 13.5], [9, 0, 13.5, 210]]
+    assert_allclose(curvature(True), exact, atol=1e-9)
+    assert np.isnan(np.diag(curvature(False))[[1, 3]]).all()
+
+
+@pytest.mark.parametrize("rest", [lambda x: 0.0, lambda x: x[1] - 2], ids=["constant", "free of p"])
+def test_rows_that_the_parameter_does_not_reach(rest):
+    def root(p):
+        def F(x):
+            return x[0] ** 3 - p, jnp.full(3000, x[1] - 2), rest(x)
+
+        return solve(F, [2, 2], "abnkam").x[0]
+
+    assert jax.grad(root)(8.0) == pytest.approx(1 / 12)
+
+
 def test_no_root_means_nan_in_forward_mode():
     def root(p):
         return solve(lambda x: x**3 - p, [1, 1], "abnkam", max_steps=1).x
@@ -172,6 +216,17 @@ def test_aux_is_differentiable():
         return solve(lambda x: (x**2 - p, p * x), 1, "abnkam", has_aux=True).aux
 
     assert jax.grad(aux)(4.0) == pytest.approx(3)
+
+
+def test_a_batch_in_which_only_aux_differs():
+    def total(p, weights):
+        def aux(weight):
+            return solve(lambda x: (x**2 - p, weight * x), 1, "abnkam", has_aux=True).aux
+
+        return jax.jit(jax.vmap(aux))(weights).sum()
+
+    by_p, by_weights = jax.grad(total, (0, 1))(4.0, jnp.array([1.0, 3.0]))
+    assert_allclose([by_p, *by_weights], [1, 2, 2])
 
 
 def test_implicit_euler_in_scan():

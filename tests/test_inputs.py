@@ -2,9 +2,9 @@
 
 import functools
 import math
+from importlib.metadata import version
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,13 +47,6 @@ def test_forms_of_x0(x0, expected):
     assert jax.tree.structure(x) == jax.tree.structure(expected)
     for leaf, wanted in zip(jax.tree.leaves(x), jax.tree.leaves(expected), strict=True):
         assert_allclose(np.asarray(leaf), wanted, rtol=1e-6, strict=True)
-
-
-def test_a_model_with_functions_among_its_leaves():
-    model = eqx.nn.MLP(1, 1, 8, 1, activation=jnp.tanh, key=jax.random.key(0))
-    inputs, targets = jnp.array([[0.0], [1.0]]), jnp.array([[1.0], [-1.0]])
-    fitted = kaczjax.solve(lambda model: jax.vmap(model)(inputs) - targets, model).x
-    assert_allclose(jax.vmap(fitted)(inputs), targets, atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -196,6 +189,8 @@ def test_bad_f_or_x0(F, x0, cause):
         ({"noise_factor": 2}, "without noise_level"),
         ({"key": 0}, "random key"),
         ({"callback": 1}, "callback must be a function"),
+        ({"method": "hybr"}, "'auto'.*Known"),
+        ({"method": "lm"}, "'levenberg-marquardt'.*Known"),
     ],
 )
 def test_bad_options(options, cause):
@@ -203,7 +198,64 @@ def test_bad_options(options, cause):
         kaczjax.solve(cubes, [1, 3], **options)
 
 
-@pytest.mark.parametrize("name", ["RB-CNK", "rb_cnk", kaczjax.RBCNK(), kaczjax.RBCNK])
+ENTRIES = [kaczjax.solve, kaczjax.least_squares, kaczjax.start]
+
+
+@pytest.mark.parametrize("entry", ENTRIES)
+@pytest.mark.parametrize(
+    ("name", "advice"),
+    [
+        ("tol", "'atol'"),
+        ("maxiter", "called 'max_steps'"),
+        ("max_nfev", "called 'max_passes'"),
+        ("jac", "JAX supplies the derivatives"),
+        ("xtol", "until x holds still"),
+        ("sigma", "called 'row_scale'"),
+        ("max_step", "Did you mean 'max_steps'"),
+        ("bound", "Did you mean 'bounds'"),
+    ],
+)
+def test_a_foreign_argument_is_told_ours(entry, name, advice):
+    with pytest.raises(TypeError, match=f"'{name}'.*{advice}.*Known"):
+        entry(cubes, [1, 3], **{name: 1})
+
+
+@pytest.mark.parametrize(
+    ("call", "advice"),
+    [
+        (lambda: kaczjax.solve(fun=cubes, x0=1), "called 'F'"),
+        (lambda: kaczjax.solve(cubes, 1, covariance=True), "least_squares"),
+        (lambda: kaczjax.compare(cubes, 1, ["auto"], maxiter=3), "called 'max_steps'"),
+        (lambda: kaczjax.jacobian_pattern(cubes, y0=1), "called 'x0'"),
+        (lambda: kaczjax.ABNKAm(teta=0.1), "Did you mean 'theta'"),
+        (lambda: kaczjax.compat.abnkam(learning_rate=0.1), "optax.scale"),
+    ],
+)
+def test_every_entry_names_the_right_argument(call, advice):
+    with pytest.raises(TypeError, match=advice):
+        call()
+
+
+@pytest.mark.parametrize("entry", ENTRIES)
+@pytest.mark.parametrize(
+    ("options", "limit"),
+    [
+        ({"history": 10**9}, "50,000,000"),
+        ({"history": 10**10}, "50,000,000"),
+        ({"dense_limit": 10**6}, "268,435,456"),
+        ({"linear_solver": "dense"}, "268,435,456"),
+    ],
+)
+def test_an_option_that_would_exhaust_memory_is_refused(entry, options, limit):
+    with pytest.raises(ValueError, match=limit):
+        entry(cubes, np.ones(100_000), **options)
+
+
+def test_the_version():
+    assert kaczjax.__version__ == version("kaczjax")
+
+
+@pytest.mark.parametrize("name", ["RB-CNK", "rb_cnk", "rbcnk", kaczjax.RBCNK(), kaczjax.RBCNK])
 def test_spellings_of_a_method(name):
     assert "method=rb-cnk" in repr(kaczjax.solve(cubes, [1, 3], name))
 

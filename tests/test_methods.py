@@ -1,5 +1,7 @@
 """Newton, Levenberg-Marquardt and spectral steps alone, and as the stages of auto."""
 
+import copy
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import kaczjax
 from kaczjax import Status, problems
+from kaczjax.methods import Method
 
 P = np.linspace(1, 9, 5)
 
@@ -150,3 +153,31 @@ def test_long_vectors_take_the_steps_of_short_ones():
     assert_allclose(*found, rtol=1e-9)
     last = kaczjax.solve(lambda x: x - 1, np.append(np.ones(2**18 + 2), 9), "abnkam", atol=0)
     assert last.steps == 1
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        kaczjax.Newton(linear_solver="krylov", balance=False, dense_limit=0),
+        kaczjax.ABNKAm(theta=0.3, weights="paper"),
+        kaczjax.ABNKAm(select=lambda f, *_: f != 0),
+        kaczjax.ABNK2(weights=np.ones(5), row_norms="exact"),
+        kaczjax.ABNK2(weights=1.0, row_norms=3),
+        kaczjax.ABNK(row_norms=lambda x, p: 4 + x**2),
+    ],
+)
+def test_a_method_is_an_ordinary_argument_of_jit(method):
+    def solve(method):
+        return kaczjax.solve(coupled, np.zeros(5), method, args=P, atol=1e-10)
+
+    jitted = jax.jit(solve)
+    assert_allclose(coupled(jitted(method).x, P), 0, atol=1e-10)
+    with recorded_compiles() as compiles:
+        assert jitted(copy.copy(method)).success
+    assert not compiles
+
+
+def test_every_method_passes_through_jit():
+    kinds = [v for v in vars(kaczjax).values() if isinstance(v, type) and issubclass(v, Method)]
+    assert len(kinds) >= 16
+    assert [type(jax.eval_shape(lambda method: method, kind())) for kind in kinds] == kinds

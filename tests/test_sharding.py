@@ -4,11 +4,16 @@ import socket
 import subprocess
 import sys
 
+import jax
+import jax.numpy as jnp
+import mesh_cases
 import numpy as np
 import pytest
 from helpers import ROOT, run_python
 from numpy.testing import assert_allclose
 from sharded_script import SOURCE, linear_part
+
+import kaczjax
 
 SCRIPT = ROOT / "tests" / "sharded_script.py"
 
@@ -119,3 +124,25 @@ for kind in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit):
 def test_sharded_data_stay_where_they_are():
     printed = run_python("-c", SHARDED_DATA, JAX_NUM_CPU_DEVICES="4")
     assert printed.splitlines() == ["True True i []"] * 2
+
+
+def test_shard_map_and_explicit_meshes():
+    executed = [
+        "shard_map-default_method",
+        "shard_map-second_derivative",
+        "shard_map-matrix_free_fits",
+        "explicit-bounded_gradient",
+        "explicit-small_fit",
+    ]
+    assert set(executed) <= set(mesh_cases.CASES)
+    printed = run_python(mesh_cases.__file__, *executed, JAX_NUM_CPU_DEVICES="4")
+    assert printed.split() == list(mesh_cases.CASES)
+
+
+def test_shards_cannot_share_one_system():
+    @jax.shard_map(mesh=jax.make_mesh((1,), "i"), in_specs=jax.P("i"), out_specs=jax.P("i"))
+    def coupled(p):
+        return kaczjax.solve(lambda x: x + jax.lax.psum(x, "i") - p, p).x
+
+    with jax.set_mesh(jax.make_mesh((1,), "i")), pytest.raises(ValueError, match="inside F"):
+        coupled(jax.device_put(jnp.ones(4), jax.P("i")))

@@ -36,7 +36,12 @@ def marked(tree: T, mark: Any) -> T:
 
 def failure_mark(parameters: list[Any], found: Array, dtype: Any) -> Array:
     """Zero. Unless `found`, it has a NaN derivative in any direction of the parameters."""
-    return _mark(parameters, found, varying_like(jnp.zeros((), dtype), found))
+    zero = varying_like(jnp.zeros((), dtype), found)
+    # vmap must batch a result whenever it batches the tangent, so seem to depend on the same.
+    arrays = moving(list(map(jnp.asarray, constant(parameters))))
+    sums = [array.real.sum() for array in arrays.values()]
+    unused = jnp.where(found, _total(sums, zero), zero)
+    return _mark(parameters, found, jnp.where(False, unused, zero))
 
 
 @jax.custom_jvp
@@ -74,10 +79,16 @@ _zero.defjvp(_zero_jvp, symbolic_zeros=True)
 
 def _mix(tangents: list[Any], like: Array) -> Array:
     """A linear function that is zero only by coincidence."""
-    total = jnp.zeros_like(like)
+    terms = []
     for seed, tangent in moving(tangents).items():
         parts = Vector((tangent.real, tangent.imag) if jnp.iscomplexobj(tangent) else (tangent,))
-        term = (parts.noise(seed) @ parts).astype(like.dtype)
+        terms.append(parts.noise(seed) @ parts)
+    return _total(terms, like)
+
+
+def _total(terms: list[Array], like: Array) -> Array:
+    total = jnp.zeros_like(like)
+    for term in terms:
         others = tuple(axes_of(term) - axes_of(like))
-        total += lax.psum(term, others) if others else term
+        total += (lax.psum(term, others) if others else term).astype(like.dtype)
     return total

@@ -38,6 +38,10 @@ _OURS = {name: ours for ours, names in _OTHER_NAMES.items() for name in names.sp
 _ADVICE = {name: text for names, text in _WITHOUT_COUNTERPART.items() for name in names.split()}
 
 
+def our_name(name: str) -> str:
+    return _OURS.get(name, name)
+
+
 def unknown(kind: str, name: str, known: Iterable[str], hint: str = "") -> str:
     known = list(known)
     if not hint and (close := difflib.get_close_matches(name, known, n=1)):
@@ -49,7 +53,7 @@ def unknown_argument(
     name: str, owner: str, known: Collection[str], elsewhere: str = ""
 ) -> TypeError:
     """`elsewhere` says where this name does belong, if it is one of ours."""
-    ours = _OURS.get(name, name)
+    ours = our_name(name)
     hint = _ADVICE.get(name, elsewhere)
     if ours in known and not elsewhere:
         hint = f"Here it is called {ours!r}."

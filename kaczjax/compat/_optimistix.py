@@ -53,7 +53,7 @@ class RootFinder(optx.AbstractRootFinder):
         loop, memories, y0 = state
         setup = constant(self._setup(fn, y0, args, options))
         loop, memories = resume(setup, loop, memories, loop.steps + 1)
-        y = setup.problem.x.tree(loop.here.x)
+        y = setup.problem.equations.x_tree(setup.problem.x.unpack(loop.here.x))
         return y, (loop, memories, y0), fn(y, args)[1]
 
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
