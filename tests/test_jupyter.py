@@ -40,7 +40,7 @@ async def check_a_solve_and_its_bar(client):
     steps, x = printed.split()
     assert x == "2.0"
     assert any(state.get("bar_style") == "success" for state in widgets)
-    assert any(re.search(rf"\b{steps}\ssteps", str(state.get("value"))) for state in widgets)
+    assert any(re.search(rf"\s{steps}/\?.*residual=", str(state.get("value"))) for state in widgets)
 
 
 async def check_an_interrupt(manager, client, options):
