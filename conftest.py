@@ -20,7 +20,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle threads would spin on
 # Tracing and compiling make millions of small objects. These save a tenth of the time.
 os.environ.setdefault(
     "GLIBC_TUNABLES",
-    ":".join(f"glibc.malloc.{option}" for option in ("tcache_count=4000", f"top_pad={2**26}")),
+    ":".join(
+        f"glibc.malloc.{option}"
+        for option in ("tcache_count=4000", f"top_pad={2**26}", "hugetlb=1", "mxfast=0")
+    ),
 )
 gc.set_threshold(200_000, 20, 100)
 if not OPTIMIZE_ALL:

@@ -13,6 +13,7 @@ import kaczjax
 
 ROOT = Path(__file__).parent.parent
 PAPER_TOLERANCES = {"atol": 1e-6, "rtol": 1e-8}
+DTYPES = [np.float64, np.float32]
 
 
 def quiet_solve(*args, **options):
@@ -38,6 +39,11 @@ def assert_solves(F, x0, **options):
     assert sol.success
     assert norm_at(evaluate, sol.x) <= 1.001 * tolerance
     return sol
+
+
+def one_of(functions, function):
+    """F and its `args`, such that all these functions share one compiled solver."""
+    return lambda x, k: jax.lax.switch(k, functions, x), np.array(functions.index(function))
 
 
 def linear(x, A, b):

@@ -1,6 +1,6 @@
 """Programs on a mesh, each with the answer that it should give.
 
-Most faults show in tracing, which is quick. As a script, this traces all and runs those named.
+Most faults show in tracing, which is quick. As a script, this runs those named, or traces all.
 """
 
 import sys
@@ -32,7 +32,7 @@ def per_shard(expected, given=CUBES):
         def build():
             mesh = mesh_of(jax.sharding.AxisType.Auto)
             mapped = jax.shard_map(function, mesh=mesh, in_specs=P("i"), out_specs=P("i"))
-            return mesh, mapped, given, expected
+            return mesh, jax.jit(mapped), given, expected
 
         CASES[f"shard_map-{function.__name__}"] = build
 
@@ -148,7 +148,19 @@ def small_system(p):
 @explicit(np.cbrt(np.linspace(1, 9, 1200)), np.linspace(1, 9, 1200))
 def arrays_like_x(p):
     whole = {"bounds": (np.zeros(p.shape), 3), "row_scale": np.ones(p.shape), "known_root": 1.0}
-    return kaczjax.solve(cubic, jnp.ones_like(p), args=p, history=3, **whole).x
+    x = kaczjax.solve(cubic, jnp.ones_like(p), args=p, history=3, **whole).x
+    assert jax.typeof(x).sharding.spec == P("i")
+    return x
+
+
+@explicit(np.full(400, 2.0), np.full(400, 8.0))
+def whole_start(p):
+    return root(p, "auto")
+
+
+@explicit(np.full(400, 2.0), np.full(400, 8.0))
+def tall_system(p):
+    return kaczjax.solve(lambda x: (cubic(x, p), x - 2), jnp.ones_like(p), "newton", atol=1e-9).x
 
 
 @explicit(np.cbrt(CUBES))
@@ -209,20 +221,19 @@ def small_tall_system(t):
 
 
 def traced(name):
-    mesh, function, given, expected = CASES[name]()
+    mesh, function, given, _ = CASES[name]()
     with jax.set_mesh(mesh):
-        given = jax.device_put(given, P("i"))
-        return mesh, jax.jit(function).trace(given), given, expected
+        jax.jit(function).trace(jax.device_put(given, P("i")))
 
 
 def run(name):
-    mesh, program, given, expected = traced(name)
+    mesh, function, given, expected = CASES[name]()
     with jax.set_mesh(mesh):
-        assert_allclose(program.lower().compile()(given), expected, rtol=1e-7, err_msg=name)
+        assert_allclose(function(jax.device_put(given, P("i"))), expected, rtol=1e-7, err_msg=name)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for name in CASES:
-        run(name) if name in sys.argv[1:] else traced(name)
+    for name in sys.argv[1:] or CASES:
+        run(name) if sys.argv[1:] else traced(name)
         print(name)

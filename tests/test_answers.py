@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import quiet_solve
+from helpers import one_of, quiet_solve
 from numpy.testing import assert_allclose
 
 import kaczjax
@@ -150,8 +150,11 @@ ROOTLESS = {
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_no_root_is_an_early_failure(name, dtype):
     F, starts = ROOTLESS[name]
+    args = ()
+    if F in (scalar := [F for F, _ in ROOTLESS.values()][:-1]):
+        F, args = one_of(scalar, F)
     for x0 in starts:
-        sol = quiet_solve(F, dtype(x0))
+        sol = quiet_solve(F, dtype(x0), args=args)
         assert sol.status in (Status.STALLED, Status.STATIONARY)
         assert np.isfinite(sol.x)
         assert sol.passes < 2000

@@ -120,13 +120,19 @@ def solve_shifted(functions, dtype):
     lower, upper = dtype(10 ** rng.uniform(1, 4, (2, count)) * [[-1], [1]])
     places, x0 = dtype([rng.uniform(-5, 5, count), rng.uniform(lower, upper)])
 
-    def solve(kind, place, x0, *bounds):
-        def F(x):  # the second term keeps the change of sign between two floats
-            return jax.lax.switch(kind, functions, x - place + 1e-3 * jnp.spacing(place))
+    kinds = np.resize([(AWKWARD + BROKEN).index(function) for function in functions], count)
+    # Padded to one size, so that both lists share a compiled solver.
+    members = (np.resize(array, 30 * len(AWKWARD)) for array in (kinds, places, x0, lower, upper))
+    return jax.tree.map(lambda leaf: leaf[:count], solve_members(*members)), places
 
-        return kaczjax.solve(F, x0, bounds=bounds)
 
-    return jax.vmap(solve)(np.arange(count) % len(functions), places, x0, lower, upper), places
+@jax.jit
+@jax.vmap
+def solve_members(kind, place, x0, *bounds):
+    def F(x):  # the second term keeps the change of sign between two floats
+        return jax.lax.switch(kind, AWKWARD + BROKEN, x - place + 1e-3 * jnp.spacing(place))
+
+    return kaczjax.solve(F, x0, bounds=bounds)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

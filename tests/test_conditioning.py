@@ -130,7 +130,7 @@ def test_derivatives_use_the_transposed_preconditioner():
 
     def total(p):
         options = {"preconditioner": inverse, "derivative_max_passes": 12}
-        return kaczjax.solve(F, jnp.zeros(n), args=p, **options).x.sum()
+        return kaczjax.solve(F, jnp.zeros(n), "newton", args=p, atol=1e-9, **options).x.sum()
 
     matrix = 2.2 * np.eye(n) - np.eye(n, k=1) - 1.2 * np.eye(n, k=-1)
     expected = np.linalg.solve(matrix.T, np.ones(n))

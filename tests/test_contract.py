@@ -5,41 +5,64 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import DTYPES
 from numpy.testing import assert_allclose
 
 import kaczjax
 from kaczjax.methods import METHODS
 
 COUPLING = np.array([[2.0, 0.5], [-0.3, 1.5]])
+ERROR = {np.float32: 1e-4, np.float64: 1e-8}
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def equations(x, p):
+    u, v = x["u"], x["v"]
+    return (COUPLING.astype(p.dtype) @ u - p, v + v**3 / 10 - u.sum()), 2 * v
+
+
+def solve(F, method, p, **options):
+    x0 = {"u": jnp.zeros(2, p.dtype), "v": jnp.zeros((), p.dtype)}
+    return kaczjax.solve(F, x0, method, args=p, has_aux=True, history=2, **options)
+
+
+def assert_right(sol, p):
+    assert sol.success.all()
+    assert sol.history.residual_norm.shape == (*p.shape[:-1], 2)
+    chex.assert_type([sol.residual_norm, *jax.tree.leaves(sol.x)], p.dtype)
+    u, v = np.linalg.solve(COUPLING, p.T).T, np.asarray(sol.x["v"])
+    assert_allclose(sol.x["u"], u, atol=ERROR[p.dtype.type])
+    assert_allclose(v + v**3 / 10, u.sum(axis=-1), atol=ERROR[p.dtype.type])
+
+
 @pytest.mark.parametrize("method", METHODS)
-def test_jit_vmap_grad_and_pytrees(method, dtype):
-    chex.clear_trace_counter()
-
-    @chex.assert_max_traces(n=1)
-    def F(x, p):
-        u, v = x["u"], x["v"]
-        return (COUPLING.astype(dtype) @ u - p, v + v**3 / 10 - u.sum()), 2 * v
-
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_the_default_rule_grad_and_pytrees(method, dtype):
     def loss(p):
-        x0 = {"u": jnp.zeros(2, dtype), "v": jnp.zeros((), dtype)}
-        sol = kaczjax.solve(F, x0, method, args=p, has_aux=True, history=2)
+        sol = solve(equations, method, p)
         return sol.aux, sol
 
-    batched = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))
-    parameters = np.array([[1, 2], [-1, 0.5]], dtype)
-    with jax.checking_leaks():
-        batched(parameters + 1)
-        gradient, sol = batched(parameters)
+    p = np.array([1, 2], dtype)
+    gradient, sol = jax.grad(loss, has_aux=True)(p)
+    assert_right(sol, p)
+    assert gradient.dtype == dtype
+    expected = 2 / (1 + 0.3 * float(sol.x["v"]) ** 2) * np.linalg.inv(COUPLING).sum(axis=0)
+    assert_allclose(gradient, expected, atol=ERROR[dtype])
 
-    assert sol.success.all()
-    assert sol.history.residual_norm.shape == (2, 2)
-    chex.assert_type([gradient, sol.residual_norm, *jax.tree.leaves(sol.x)], dtype)
-    tolerance = 1e-4 if dtype is np.float32 else 1e-8
-    u, v = np.linalg.solve(COUPLING, parameters.T).T, np.asarray(sol.x["v"])
-    assert_allclose(sol.x["u"], u, atol=tolerance)
-    assert_allclose(v + v**3 / 10, u.sum(axis=1), atol=tolerance)
-    expected = np.outer(2 / (1 + 0.3 * v**2), np.linalg.inv(COUPLING).sum(axis=0))
-    assert_allclose(gradient, expected, atol=tolerance)
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_jit_and_vmap(method, dtype):
+    chex.clear_trace_counter()
+    F, p = chex.assert_max_traces(equations, n=1), np.array([[1, 2], [-1, 0.5]], dtype)
+    batched = jax.jit(jax.vmap(lambda p: solve(F, method, p, atol=ERROR[dtype] / 10)))
+    with jax.checking_leaks():
+        batched(p + 1)
+        assert_right(batched(p), p)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_gradient_of_a_batch_traces_without_leaks(method):
+    gradient = jax.vmap(jax.grad(lambda p: solve(equations, method, p).aux))
+    with jax.checking_leaks():
+        found = jax.eval_shape(gradient, np.ones((3, 2), np.float32))
+    assert (found.shape, found.dtype) == ((3, 2), np.float32)

@@ -108,6 +108,7 @@ def test_a_preconditioner_does_not_hide_the_projection():
         return kaczjax.solve(
             lambda x: transition @ x - x,
             [1, 0],
+            atol=1e-12,
             project=optax.projections.projection_simplex,
             preconditioner=lambda x, r: r / (jnp.diag(transition) - 1),
         ).x

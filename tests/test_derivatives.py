@@ -1,4 +1,5 @@
 import functools
+import itertools
 
 import families
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 from helpers import linear, random_linear_system, second_difference
-from jax.test_util import check_grads
+from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 from test_answers import cube, looped_sqrt
 
@@ -187,8 +188,26 @@ def tree(x, p):
     ],
 )
 def test_second_order_against_finite_differences(F, x0):
-    root = jax.jit(lambda p: kaczjax.solve(F, x0, "abnkam", args=p, atol=1e-13).x)
-    check_grads(root, (jnp.array([0.7, 1.3]),), order=2, modes=("fwd", "rev"))
+    def total(p):
+        x = ravel_pytree(kaczjax.solve(F, x0, "abnkam", args=p, atol=1e-13).x)[0]
+        return x @ jnp.cos(jnp.arange(float(x.size)))
+
+    p, v, h = np.array([0.7, 1.3]), np.array([0.6, -0.8]), 1e-3
+    below, here, above = (total(p + step * v) for step in (-h, 0, h))
+
+    def forward(f):
+        return lambda p: jax.jvp(f, (p,), (v,))[::-1]
+
+    def reverse(f):
+        return lambda p: (lambda value, gradient: (gradient @ v, value))(*jax.value_and_grad(f)(p))
+
+    @jax.jit
+    def derivatives(p):
+        pairs = itertools.product([forward, reverse], repeat=2)
+        return [outer(lambda p, inner=inner: inner(total)(p)[0])(p) for outer, inner in pairs]
+
+    expected = (above - 2 * here + below) / h**2, (above - below) / (2 * h)
+    assert_allclose(derivatives(p), [expected] * 4, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -200,8 +219,8 @@ def test_rectangular_systems_use_the_pseudoinverse(m, n, rank):
     def root(b):
         return solve(linear, x0, "abnkam", args=(A, b)).x
 
-    for jacobian in (jax.jacfwd, jax.jacrev):
-        assert_allclose(jacobian(root)(b), np.linalg.pinv(A, rcond=1e-10), atol=1e-8)
+    both = jax.jit(lambda b: (jax.jacfwd(root)(b), jax.jacrev(root)(b)))(b)
+    assert_allclose(both, [np.linalg.pinv(A, rcond=1e-10)] * 2, atol=1e-8)
 
 
 def test_a_complex_root():

@@ -69,26 +69,6 @@ def test_x_stays_sharded_and_is_right(launch):
             assert_allclose(np.ravel(result["values"]), expected, atol=1e-9)
 
 
-EXPLICIT = """
-import jax, jax.numpy as jnp, kaczjax
-with jax.set_mesh(jax.make_mesh((4,), "i", (jax.sharding.AxisType.Explicit,))):
-    p = jax.device_put(jnp.full(400, 8.0, jnp.float32), jax.P("i"))
-    def total(p, method):
-        x = kaczjax.solve(lambda x: x**3 - p, jnp.ones_like(p), method).x
-        assert jax.typeof(x).sharding.spec == jax.P("i")
-        return x.sum()
-    value, gradient = jax.jit(jax.value_and_grad(total), static_argnums=1)(p, "abnkam")
-    print(value, gradient.sum(), total(p, "auto"))
-    print(kaczjax.solve(lambda x: x**3 - p, jnp.ones(400)).x.sum())
-    print(kaczjax.solve(lambda x: (x**3 - p, x - 2), jnp.ones_like(p)).x.sum())
-"""
-
-
-def test_explicit_mesh_axes():
-    printed = run_python("-c", EXPLICIT, JAX_NUM_CPU_DEVICES="4").split()
-    assert list(map(float, printed)) == pytest.approx([800, 400 / 12, 800, 800, 800], rel=1e-5)
-
-
 REFUSED = """
 import jax, jax.numpy as jnp, kaczjax
 mesh = jax.sharding.Mesh(jax.devices(), ("i",))
@@ -126,17 +106,21 @@ def test_sharded_data_stay_where_they_are():
     assert printed.splitlines() == ["True True i []"] * 2
 
 
-def test_shard_map_and_explicit_meshes():
-    executed = [
-        "shard_map-default_method",
-        "shard_map-second_derivative",
-        "shard_map-matrix_free_fits",
-        "explicit-bounded_gradient",
+def test_every_program_on_a_mesh_traces():
+    assert run_python(mesh_cases.__file__, JAX_NUM_CPU_DEVICES="4").split() == [*mesh_cases.CASES]
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "shard_map-second_derivative shard_map-matrix_free_fits explicit-bounded_gradient "
         "explicit-small_fit",
-    ]
-    assert set(executed) <= set(mesh_cases.CASES)
-    printed = run_python(mesh_cases.__file__, *executed, JAX_NUM_CPU_DEVICES="4")
-    assert printed.split() == list(mesh_cases.CASES)
+        "shard_map-default_method explicit-arrays_like_x explicit-whole_start explicit-tall_system",
+    ],
+)
+def test_programs_on_a_mesh_give_the_right_answer(names):
+    printed = run_python(mesh_cases.__file__, *names.split(), JAX_NUM_CPU_DEVICES="4")
+    assert printed.split() == names.split()
 
 
 def test_shards_cannot_share_one_system():

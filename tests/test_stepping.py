@@ -29,7 +29,6 @@ def cubes(x):
         ("auto", problems.STANDARD["freudenstein_roth"]),
     ],
 )
-@pytest.mark.optimized
 def test_scanning_steps_gives_the_iterates_of_solve(method, system):
     sol = kaczjax.solve(system.F, system.x0, method, history=300)
     run = kaczjax.start(system.F, system.x0, method, history=300)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from .._inputs.problem import Problem
 from .._linear.vector import Vector, usable_unit
 from .._solution import Context, History, Solution, Status
 from .._transforms import bounded_jit, constant
+from ..methods._auto import Auto
 from ..methods._contract import MINIMUM, RUNNING, first_status
 from .covariance import covariance
 from .history import published, without_untaken_step
@@ -47,7 +49,8 @@ class _Report(NamedTuple):
 
 
 def solution_of(setup: Setup, state: State) -> Solution:
-    problem, arrays = setup.problem, _report(setup, state)
+    # With one method standing in for all, they share the compiled report and derivative.
+    problem, arrays = setup.problem, _report(replace(setup, method=Auto()), state)
     context = Context(
         setup.method.name,
         setup.labels,
