@@ -14,7 +14,7 @@ OPTIMIZE_ALL = os.environ.get("OPTIMIZE_ALL") == "1"
 # Set in the environment, these also reach subprocesses and notebooks.
 os.environ["MPLBACKEND"] = "agg"
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent / ".jax_cache"))
-os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # for quicker lowering
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle threads would spin on the other worker
 # Tracing and compiling make millions of small objects. These save a tenth of the time.

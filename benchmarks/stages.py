@@ -14,7 +14,7 @@ from tqdm import tqdm
 import kaczjax
 from kaczjax import problems
 from kaczjax.methods._auto import STAGES, expand
-from kaczjax.methods._contract import static
+from kaczjax.methods._pytree import static
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

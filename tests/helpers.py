@@ -8,12 +8,22 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import kaczjax
 
 ROOT = Path(__file__).parent.parent
 PAPER_TOLERANCES = {"atol": 1e-6, "rtol": 1e-8}
-DTYPES = [np.float64, np.float32]
+
+
+def slow_after(count, cases):
+    """Parameters, of which the quick suite takes only the first few."""
+    marks = [()] * count + [pytest.mark.slow] * len(cases)
+    rows = [case if isinstance(case, tuple) else (case,) for case in cases]
+    return [pytest.param(*row, marks=mark) for row, mark in zip(rows, marks, strict=False)]
+
+
+DTYPES = pytest.mark.parametrize("dtype", slow_after(1, [np.float64, np.float32]))
 
 
 def quiet_solve(*args, **options):

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import one_of, quiet_solve
+from helpers import DTYPES, one_of, quiet_solve, slow_after
 from numpy.testing import assert_allclose
 
 import kaczjax
@@ -53,7 +53,7 @@ ROOTS = {
 
 
 @pytest.mark.parametrize("name", ROOTS)
-@pytest.mark.parametrize("method", ["auto", "abnkam"])
+@pytest.mark.parametrize("method", slow_after(1, ["auto", "abnkam"]))
 def test_finds_the_root_or_admits_failure(name, method):
     F, x0, root, error = ROOTS[name]
     sol = quiet_solve(F, x0, method)
@@ -91,6 +91,7 @@ def test_scaled_line(scale):
         kaczjax.problems.SCALABLE["extended_powell_singular"](1000),
     ],
 )
+@pytest.mark.slow
 def test_a_restart_from_the_answer_succeeds(system):
     x = kaczjax.solve(system.F, system.x0).x
     assert_allclose(kaczjax.solve(system.F, x).x, x, atol=1e-8)
@@ -103,6 +104,7 @@ def test_each_equation_may_have_its_own_units():
 
 @pytest.mark.parametrize("method", ["auto", "abnkam"])
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_a_million_unknowns_in_float32(method):
     sol = kaczjax.solve(lambda y: y + jnp.sin(y) - 1, jnp.zeros(10**6, jnp.float32), method)
     assert sol.steps < 20
@@ -115,6 +117,7 @@ def test_float32_with_cancellation_inside_f():
     assert_allclose(sol.x, np.log1p(shifts), atol=3e-7)
 
 
+@pytest.mark.slow
 def test_float32_pde_stops_at_rounding_level():
     system = kaczjax.problems.SCALABLE["bratu_2d"](1600)
     single = kaczjax.solve(system.F, system.x0.astype(np.float32))
@@ -122,6 +125,7 @@ def test_float32_pde_stops_at_rounding_level():
     assert_allclose(single.x, kaczjax.solve(system.F, system.x0).x, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_zero_jacobian_at_the_start():
     assert float(kaczjax.solve(lambda x: x**2 - 2 * x, 1).x.round(8)) in (0, 2)
     stuck = quiet_solve(lambda x: x**2 - 2 * x, 1, "abnkam")
@@ -147,7 +151,7 @@ ROOTLESS = {
 
 
 @pytest.mark.parametrize("name", ROOTLESS)
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@DTYPES
 def test_no_root_is_an_early_failure(name, dtype):
     F, starts = ROOTLESS[name]
     args = ()
@@ -180,6 +184,7 @@ def test_an_infinite_x_is_no_root():
 
 
 @pytest.mark.parametrize("method", ["auto", "abnkam"])
+@pytest.mark.slow
 def test_one_failure_does_not_touch_the_rest_of_a_batch(method):
     def solve(p):
         return quiet_solve(lambda x, p: x**2 - p, 1, method, args=p)
@@ -201,6 +206,7 @@ def test_f_without_a_vjp(n):
 
 
 @pytest.mark.parametrize("n", [3, 200])
+@pytest.mark.slow
 def test_f_whose_vjp_cannot_be_transposed(n):
     def host(function, *arrays):
         shape = jax.ShapeDtypeStruct(arrays[0].shape, arrays[0].dtype)
@@ -216,6 +222,7 @@ def test_f_whose_vjp_cannot_be_transposed(n):
 
 
 @pytest.mark.parametrize("start", [0.0, 1e-200])
+@pytest.mark.slow
 def test_a_start_that_is_a_constant_of_the_compiled_program(start):
     sol = jax.jit(lambda: kaczjax.solve(lambda x: x - 2, jnp.full(4, start), atol=1e-9))()
     assert_allclose(sol.x, 2)

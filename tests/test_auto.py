@@ -5,7 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import assert_solves, linear, quiet_solve, random_linear_system, second_difference
+from helpers import (
+    assert_solves,
+    linear,
+    quiet_solve,
+    random_linear_system,
+    second_difference,
+    slow_after,
+)
 from numpy.testing import assert_allclose
 
 import kaczjax
@@ -15,6 +22,7 @@ DENSE_AND_MATRIX_FREE = pytest.mark.parametrize("dense_limit", [100, 0])
 
 
 @pytest.mark.parametrize("name", problems.STANDARD)
+@pytest.mark.slow
 def test_standard_systems_from_near_and_far(name):
     system = problems.STANDARD[name]
     x0 = system.x0
@@ -33,18 +41,22 @@ def test_paper_systems_from_perturbed_starts(name):
 
 
 @pytest.mark.parametrize("name", problems.SCALABLE)
+@pytest.mark.slow
 def test_scalable_systems(name):
     system = problems.SCALABLE[name](1000)
     assert_solves(system.F, system.x0)
 
 
-@pytest.mark.parametrize(("buses", "seed"), [(9, 0), (50, 1), (118, 2), (300, 3), (300, 4)])
+@pytest.mark.parametrize(
+    ("buses", "seed"), slow_after(2, [(9, 0), (50, 1), (118, 2), (300, 3), (300, 4)])
+)
 def test_power_flow_from_a_flat_start(buses, seed):
     system = problems.power_flow(buses, seed)
     assert_allclose(assert_solves(system.F, system.x0).x, system.root, atol=1e-4)
 
 
 @pytest.mark.parametrize(("buses", "seed"), [(118, 0), (118, 5), (300, 4)])
+@pytest.mark.slow
 def test_power_flow_on_a_nearly_radial_network(buses, seed):
     """Long chains of weak lines give plateaus longer than a first Krylov solve will sit out."""
     rng = np.random.default_rng(seed)
@@ -84,6 +96,7 @@ def test_wide_linear_systems_give_the_nearest_root(dense_limit):
 
 @DENSE_AND_MATRIX_FREE
 @pytest.mark.parametrize(("m", "n", "rank"), [(60, 25, 25), (30, 30, 20), (20, 40, 10)])
+@pytest.mark.slow
 def test_inconsistent_linear_systems_end_at_the_least_squares_point(m, n, rank, dense_limit):
     for seed in range(4):
         A, b, x0, _ = random_linear_system(seed, m, n, rank)
@@ -95,6 +108,7 @@ def test_inconsistent_linear_systems_end_at_the_least_squares_point(m, n, rank, 
 
 
 @DENSE_AND_MATRIX_FREE
+@pytest.mark.slow
 def test_a_noisy_fit_ends_where_scipys_least_squares_does(dense_limit):
     t = np.linspace(0, 3, 40)
     data = 2 * np.exp(-t) + 0.1 * np.random.default_rng(0).normal(size=40)
@@ -106,18 +120,21 @@ def test_a_noisy_fit_ends_where_scipys_least_squares_does(dense_limit):
     assert_allclose(sol.x, fit.x, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_large_hopeless_system_ends_early():
     sol = quiet_solve(lambda x: x**2 + 1 + 0.1 * second_difference(x), np.linspace(1, 2, 1000))
     assert sol.status in (Status.STALLED, Status.STATIONARY)
     assert sol.passes < 50_000
 
 
+@pytest.mark.slow
 def test_a_rotation_defeats_bicgstab_but_not_auto():
     sol = kaczjax.solve(lambda x: jnp.roll(x, 1) - jnp.eye(1, 500)[0], np.zeros(500), dense_limit=0)
     assert_allclose(sol.x, np.eye(500)[-1], atol=1e-10)
 
 
 @pytest.mark.parametrize("n", [20, 150])
+@pytest.mark.slow
 def test_time_steps_find_the_steady_state_beyond_local_minima(n):
     def rate(u):
         return 3 * jnp.sin(2 * u) + 9 - u - 0.1 * second_difference(u)
@@ -151,6 +168,7 @@ def test_limits_bound_all_work(method, n):
         assert (sol.status, sol.steps) == (Status.MAX_STEPS, limit)
 
 
+@pytest.mark.slow
 def test_memory_is_linear():
     system = problems.SCALABLE["broyden_tridiagonal"](10**6)
     solve = jax.jit(lambda x0: kaczjax.solve(system.F, x0).x)

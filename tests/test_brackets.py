@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import quiet_solve
+from helpers import DTYPES, one_of, quiet_solve
 from numpy.testing import assert_allclose
 
 import kaczjax
@@ -58,6 +58,7 @@ def classic(x, family, n):
     return jax.lax.switch(family, [F for F, _ in CLASSIC], x, n)
 
 
+@pytest.mark.slow
 def test_the_classic_cases_alone_and_in_a_batch():
     cases = [
         (np.array(family), *np.array([n, lower, upper, lower + share * (upper - lower)], float))
@@ -81,16 +82,17 @@ def test_the_classic_cases_alone_and_in_a_batch():
             ), case
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+MISLEADING = [lambda x: x * jnp.exp(-2 * x), lambda x: jnp.minimum(jnp.exp(x), 3) - 2]
+
+
+@DTYPES
 @pytest.mark.parametrize(
     ("F", "x0", "bounds", "root"),
-    [
-        (lambda x: x * jnp.exp(-2 * x), 11, (-9, 31), 0),
-        (lambda x: jnp.minimum(jnp.exp(x), 3) - 2, 500, (-1000, 1000), np.log(2)),
-    ],
+    [(MISLEADING[0], 11, (-9, 31), 0), (MISLEADING[1], 500, (-1000, 1000), np.log(2))],
 )
 def test_a_start_that_leads_newton_away(F, x0, bounds, root, dtype):
-    sol = kaczjax.solve(F, dtype(x0), bounds=bounds)
+    F, args = one_of(MISLEADING, F)
+    sol = kaczjax.solve(F, dtype(x0), args=args, bounds=bounds)
     assert_allclose(sol.x, root, rtol=4 * np.finfo(dtype).eps, atol=1e-30)
     assert sol.stage_name == "bisection"
 
@@ -135,7 +137,8 @@ def solve_members(kind, place, x0, *bounds):
     return kaczjax.solve(F, x0, bounds=bounds)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@DTYPES
+@pytest.mark.slow
 def test_steep_and_flat_roots_are_found(dtype):
     sol, places = solve_shifted(AWKWARD, dtype)
     assert sol.success.all(), np.flatnonzero(~sol.success) % len(AWKWARD)
@@ -143,7 +146,8 @@ def test_steep_and_flat_roots_are_found(dtype):
     assert_allclose(sol.x, places, rtol=0, atol=1e-8 if dtype is np.float64 else 1e-4)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@DTYPES
+@pytest.mark.slow
 def test_a_pole_or_a_jump_is_no_root(dtype):
     sol, _ = solve_shifted(BROKEN, dtype)
     assert not sol.success.any(), np.flatnonzero(sol.success) % len(BROKEN)
@@ -173,6 +177,7 @@ def test_a_run_that_newton_solves_never_visits_the_bounds():
     assert bracketed.passes == free.passes
 
 
+@pytest.mark.slow
 def test_a_bisected_root_has_its_derivative():
     def root(level):
         return kaczjax.solve(

@@ -97,6 +97,7 @@ def test_a_rule_that_refuses_some_tangents_is_kept_until_it_is_edited():
     assert slope_of_root(2.5, 1.0) == pytest.approx(0.4)
 
 
+@pytest.mark.slow
 def test_f_that_calls_diffrax_compiles_once():
     def F(y0, rate):
         term = diffrax.ODETerm(lambda t, y, _: -rate * y)
@@ -219,6 +220,7 @@ SQUARE_MINUS = {
 
 
 @pytest.mark.parametrize("name", SQUARE_MINUS)
+@pytest.mark.slow
 def test_a_loop_over_closed_over_floats_compiles_twice(name):
     def check(c):
         assert float(root(lambda x: SQUARE_MINUS[name](x, c), 1.0)) == pytest.approx(c**0.5)
@@ -240,6 +242,7 @@ def test_a_float_that_changes_late_compiles_nothing_more():
     assert x == pytest.approx(0.6)
 
 
+@pytest.mark.slow
 def test_old_compiled_code_is_freed():
     def live():
         gc.collect()

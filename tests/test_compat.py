@@ -207,6 +207,7 @@ def test_optimistix_root_find(method, options):
     assert gradient == pytest.approx(1 / 6)
 
 
+@pytest.mark.slow
 def test_optimistix_sees_failures_and_bounds():
     def solve(p):
         solver, options = compat.optimistix_solver(atol=1e-10), {"upper": 0.0}
@@ -223,6 +224,7 @@ def test_optimistix_sees_failures_and_bounds():
 
 
 @pytest.mark.parametrize("integrator", [diffrax.ImplicitEuler, diffrax.Kvaerno3])
+@pytest.mark.slow
 def test_diffrax_implicit_solvers(integrator):
     def final(root_finder):
         term = diffrax.ODETerm(lambda t, y, _: -5 * y**3 + jnp.sin(t))

@@ -36,6 +36,7 @@ def test_abnkam_shortens_its_steps_by_the_noise_level():
         assert error(sol.x, system) < bound
 
 
+@pytest.mark.slow
 def test_noise_level_and_factor_under_vmap():
     system = problems.deblurring(0.01)
 
@@ -51,6 +52,7 @@ def test_noise_level_and_factor_under_vmap():
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_conductivity_shows_the_inclusion():
     system = problems.conductivity(0.01, grid=32)
     x = np.asarray(kaczjax.solve(system.F, system.x0, noise_level=system.noise_level).x)
@@ -73,6 +75,7 @@ def test_row_scale_changes_the_steps_but_not_the_tolerance(automatic):
     assert_allclose(sol.x, root, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_row_scale_weights_a_least_squares_point():
     solve = jax.vmap(lambda w: kaczjax.solve(lambda x: [x - 1, x - 3], 0, row_scale=[1, w]).x)
     assert_allclose(solve(jnp.array([1.0, 2.0])), [2, 2.6])
@@ -85,6 +88,7 @@ def tridiagonal_inverse(lower, diagonal, upper, r):
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_troesch_with_a_tridiagonal_preconditioner():
     n = 10**5
     system = problems.SCALABLE["troesch"](n)
@@ -109,6 +113,7 @@ def fast_poisson(x, r):
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_bratu_passes_stay_level_with_a_poisson_preconditioner():
     passes = []
     for m in (50, 1000):
@@ -119,6 +124,7 @@ def test_bratu_passes_stay_level_with_a_poisson_preconditioner():
     assert passes[1] <= 1.5 * passes[0]
 
 
+@pytest.mark.slow
 def test_derivatives_use_the_transposed_preconditioner():
     n = 2000
 

@@ -16,6 +16,7 @@ SOLVERS = pytest.mark.parametrize(
 
 
 @SOLVERS
+@pytest.mark.slow
 def test_roots_inside_on_and_outside_the_bounds(method):
     seen = []
 
@@ -41,6 +42,7 @@ def test_roots_inside_on_and_outside_the_bounds(method):
 
 
 @pytest.mark.parametrize("dense_limit", [100, 0])
+@pytest.mark.slow
 def test_without_a_root_auto_ends_at_the_bounded_least_squares_point(dense_limit):
     for seed in range(4):
         A, b, x0, _ = random_linear_system(seed, 12, 12)
@@ -50,6 +52,7 @@ def test_without_a_root_auto_ends_at_the_bounded_least_squares_point(dense_limit
         assert_allclose(sol.x, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_large_root_with_many_entries_on_the_boundary():
     root = np.maximum(np.sin(np.linspace(0, 12, 500)), 0)
 
@@ -64,7 +67,9 @@ def test_pytree_bounds_under_vmap():
     def solve(lower):
         bounds = ({"a": lower, "b": None}, {"a": None, "b": -1})
         x0 = {"a": -5.0, "b": jnp.zeros(2)}
-        return kaczjax.solve(lambda x: jax.tree.map(lambda v: v**2 - 4, x), x0, bounds=bounds)
+        return kaczjax.solve(
+            lambda x: jax.tree.map(lambda v: v**2 - 4, x), x0, "newton", bounds=bounds, atol=1e-12
+        )
 
     sol = jax.jit(jax.vmap(solve))(jnp.array([-9.0, 1.0, 3.0]))
     assert sol.success.tolist() == [True, True, False]
@@ -73,7 +78,9 @@ def test_pytree_bounds_under_vmap():
 
 
 def test_traced_crossed_bounds_are_a_failure():
-    solve = jax.jit(lambda lower: kaczjax.solve(lambda x: x - 2, 0, "abnkam", bounds=(lower, 1)))
+    solve = jax.jit(
+        lambda lower: kaczjax.solve(lambda x: x - 2, 0, "abnkam", bounds=(lower, 1), atol=1e-9)
+    )
     assert not solve(2.0).success
 
 
@@ -110,6 +117,7 @@ def log_mass_action(c):
         (log_mass_action, {}),
     ],
 )
+@pytest.mark.slow
 def test_chemical_equilibrium_over_eleven_decades(F, options):
     h = scipy.optimize.brentq(
         lambda h: h - WATER / h - TOTAL * ACID / (ACID + h), 1e-9, 1, xtol=1e-18

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import DTYPES
+from helpers import DTYPES, slow_after
 from numpy.testing import assert_allclose
 
 import kaczjax
@@ -35,7 +35,7 @@ def assert_right(sol, p):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("dtype", DTYPES)
+@DTYPES
 def test_the_default_rule_grad_and_pytrees(method, dtype):
     def loss(p):
         sol = solve(equations, method, p)
@@ -49,8 +49,8 @@ def test_the_default_rule_grad_and_pytrees(method, dtype):
     assert_allclose(gradient, expected, atol=ERROR[dtype])
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("method", slow_after(5, METHODS))
+@DTYPES
 def test_jit_and_vmap(method, dtype):
     chex.clear_trace_counter()
     F, p = chex.assert_max_traces(equations, n=1), np.array([[1, 2], [-1, 0.5]], dtype)
@@ -61,6 +61,7 @@ def test_jit_and_vmap(method, dtype):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_the_gradient_of_a_batch_traces_without_leaks(method):
     gradient = jax.vmap(jax.grad(lambda p: solve(equations, method, p).aux))
     with jax.checking_leaks():

@@ -50,6 +50,7 @@ def test_every_method_solves_all_rows_in_few_passes(method):
     ("method", "options"),
     [("abnkam", {"theta": 0.2}), ("abnkam", {}), ("mrbnk", {"theta": 0.5}), ("mrnk", {})],
 )
+@pytest.mark.slow
 def test_iterates_match_numpy_on_the_same_samples(method, options):
     seen, (A, y) = [], measured()
 
@@ -103,6 +104,7 @@ def test_jit_and_vmap_give_each_member_its_own_verdict():
 
 @pytest.mark.parametrize("atol", [1e-9, None])
 @pytest.mark.parametrize("method", ["abnkam", "auto"])
+@pytest.mark.slow
 def test_rare_rows_and_sorted_data(method, atol):
     A = MATRIX.copy()
     A[:-2, 0] = A[1:, 1] = 0  # only the last two rows see one unknown, and the first another
@@ -124,6 +126,7 @@ def test_the_default_rule_sees_a_rare_row_in_tiny_units():
     assert_allclose(sol.x, ROOT, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_default_rule_in_float32():
     data = [array.astype(np.float32) for array in measured()]
     sol = kaczjax.solve(F, X0.astype(np.float32), "abnkam", data=data)
@@ -222,6 +225,7 @@ def test_derivatives_are_those_of_the_whole_system():
     assert by_gain == pytest.approx(-ROOT @ weights)
 
 
+@pytest.mark.slow
 def test_a_memmap_is_read_in_slices(tmp_path):
     copies = 120
     A = np.lib.format.open_memmap(tmp_path / "A.npy", "w+", float, (copies * M, N))
@@ -244,6 +248,7 @@ def test_a_memmap_is_read_in_slices(tmp_path):
     assert jax.grad(total)(1.0) == pytest.approx(-ROOT.sum())
 
 
+@pytest.mark.slow
 def test_work_memory_does_not_grow_with_the_rows():
     def work(m):
         data = jax.ShapeDtypeStruct((m, N), float), jax.ShapeDtypeStruct((m,), float)

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 import optimistix as optx
 import pytest
-from helpers import linear, second_difference
+from helpers import DTYPES, linear, second_difference, slow_after
 from numpy.testing import assert_allclose
 from test_answers import looped_sqrt
 
@@ -26,8 +26,10 @@ def both_modes(root, p, tangent, cotangent):
     return jax.jvp(root, (p,), (tangent,))[1], jax.vjp(root, p)[1](cotangent)[0]
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize(("n", "copies"), [(5, 1), (200, 1), (2100, 1), (5, 2), (200, 2)])
+@DTYPES
+@pytest.mark.parametrize(
+    ("n", "copies"), slow_after(1, [(5, 1), (200, 1), (2100, 1), (5, 2), (200, 2)])
+)
 def test_derivatives_do_not_depend_on_units(dtype, n, copies):
     """With two copies of the equations the system is tall."""
 
@@ -61,6 +63,7 @@ def test_derivatives_do_not_depend_on_units(dtype, n, copies):
 
 
 @pytest.mark.parametrize("n", [100, 1100])
+@pytest.mark.slow
 def test_a_block_of_huge_unknowns(n):
     def loss(p, q):
         def F(x):
@@ -77,6 +80,7 @@ def test_a_block_of_huge_unknowns(n):
         assert gradient(value, value) == pytest.approx(exact, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_preconditioner_does_not_hide_tiny_rows():
     n = 200
     rows = np.repeat([1, 1e-12], n // 2)
@@ -94,14 +98,16 @@ def test_a_preconditioner_does_not_hide_tiny_rows():
 @pytest.mark.parametrize(
     "project", [lambda x: jnp.clip(x, 0, 1), lambda x: jnp.where(x > 1, 1, jnp.maximum(x, 0))]
 )
+@pytest.mark.slow
 def test_a_clip_holds_an_unknown_as_bounds_do(project):
     def root(q):
-        return kaczjax.solve(lambda x: x.sum() - q, [0.9, 0.1], project=project).x
+        return kaczjax.solve(lambda x: x.sum() - q, [0.9, 0.1], project=project, atol=1e-12).x
 
     assert_allclose(jax.jacfwd(root)(1.6), [0, 1], atol=1e-9)
 
 
 @pytest.mark.usefixtures("lenient_promotion")
+@pytest.mark.slow
 def test_a_preconditioner_does_not_hide_the_projection():
     def stationary(a):
         transition = jnp.array([[1 - a, 0.2], [a, 0.8]])
@@ -117,6 +123,7 @@ def test_a_preconditioner_does_not_hide_the_projection():
 
 
 @pytest.mark.parametrize("n", [300, 2100])
+@pytest.mark.slow
 def test_a_projection_that_does_not_pick_the_root_changes_nothing(n):
     @jax.jit
     def gradient(lower):
@@ -131,7 +138,7 @@ def test_a_projection_that_does_not_pick_the_root_changes_nothing(n):
         assert_allclose(gradient(lower), exact, rtol=1e-7)
 
 
-@pytest.mark.parametrize(("n", "dense_limit"), [(20, 100), (20, 0), (120, 100)])
+@pytest.mark.parametrize(("n", "dense_limit"), slow_after(1, [(20, 100), (20, 0), (120, 100)]))
 def test_a_singular_jacobian_gives_nan(n, dense_limit):
     @jax.jit
     def derivatives(A, t):
@@ -149,6 +156,7 @@ def test_a_singular_jacobian_gives_nan(n, dense_limit):
 
 
 @pytest.mark.parametrize("copies", [1, 60])
+@pytest.mark.slow
 def test_rounding_never_makes_a_singular_jacobian_pass_by_luck(copies):
     def gradient(rates):
         def first(rates):
@@ -162,6 +170,7 @@ def test_rounding_never_makes_a_singular_jacobian_pass_by_luck(copies):
     assert np.isnan(jax.lax.map(gradient, families.ROUND_RATES)).all()
 
 
+@pytest.mark.slow
 def test_a_dense_ill_conditioned_system():
     n, rng = 120, np.random.default_rng(0)
     left, right = (np.linalg.qr(rng.normal(size=(n, n)))[0] for _ in range(2))
@@ -178,6 +187,7 @@ def test_a_dense_ill_conditioned_system():
         assert_allclose(result, exact, atol=1e-5 * np.abs(exact).max())
 
 
+@pytest.mark.slow
 def test_the_last_resort_takes_one_matrix_for_a_whole_batch():
     n, members = 500, 400
 
@@ -189,6 +199,7 @@ def test_the_last_resort_takes_one_matrix_for_a_whole_batch():
 
 
 @pytest.mark.usefixtures("lenient_promotion")
+@pytest.mark.slow
 def test_optimistix_differentiates_through_our_steps():
     def root(a):
         solver, adjoint = kaczjax.compat.optimistix_solver(), optx.RecursiveCheckpointAdjoint()
@@ -221,6 +232,7 @@ double.defvjp(lambda x: (2 * x, None), _double_in_a_loop)
 
 
 @pytest.mark.parametrize(("n", "copies"), [(1, 1), (200, 1), (2, 2)])
+@pytest.mark.slow
 def test_a_backward_rule_that_cannot_be_transposed(n, copies):
     def root(p):
         return kaczjax.solve(lambda x: jnp.tile(double(x) - p, copies), jnp.ones(n)).x[0]
@@ -236,6 +248,7 @@ def test_reverse_mode_names_the_rule_that_f_lacks():
 
 
 @pytest.mark.usefixtures("lenient_promotion")
+@pytest.mark.slow
 def test_f_that_calls_diffrax():
     def start(rate):
         def F(y0):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import linear, random_linear_system, second_difference
+from helpers import linear, random_linear_system, second_difference, slow_after
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 from test_answers import cube, looped_sqrt
@@ -44,6 +44,7 @@ def test_closed_over_parameter(transformed):
     assert transformed(jnp.array(2.0)) == pytest.approx((3, -1.5))
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     def root(t):
         return solve(lambda x: (1 + t) * x - 1, 0, "abnkam").x
@@ -54,6 +55,7 @@ def test_second_derivatives():
 
 
 @pytest.mark.parametrize("n", [1, 200])
+@pytest.mark.slow
 def test_a_tiny_cotangent_in_float32(n):
     gradient = jax.grad(lambda p: 1e-25 * kepler(p, "abnkam").sum())(jnp.ones(n, jnp.float32))
     assert_allclose(gradient, 0.5341113e-25, rtol=1e-5)
@@ -68,12 +70,13 @@ def test_a_tiny_cotangent_in_float32(n):
         (lambda x, p: jnp.sum(x**3) - p, 200),
     ],
 )
+@pytest.mark.slow
 def test_a_singular_root_has_no_finite_derivative(F, n):
     def root(p):
         return solve(F, jnp.zeros(n), "abnkam", args=p).x[0]
 
-    assert not np.isfinite(jax.grad(root)(0.0))
-    assert not np.isfinite(jax.jacfwd(root)(0.0))
+    both = jax.jit(lambda p: (jax.grad(root)(p), jax.jacfwd(root)(p)))(0.0)
+    assert not np.isfinite(both).any()
 
 
 @pytest.mark.parametrize("n", [1, 200])
@@ -111,12 +114,15 @@ def by_fit(F, args):
 
 @pytest.mark.parametrize(
     ("find", "second"),
-    [
-        (by_root, jax.hessian),
-        (by_root, lambda f: jax.jacrev(jax.grad(f))),
-        (by_root, lambda f: jax.jacfwd(jax.jacfwd(f))),
-        (by_fit, jax.hessian),
-    ],
+    slow_after(
+        1,
+        [
+            (by_root, jax.hessian),
+            (by_root, lambda f: jax.jacrev(jax.grad(f))),
+            (by_root, lambda f: jax.jacfwd(jax.jacfwd(f))),
+            (by_fit, jax.hessian),
+        ],
+    ),
 )
 def test_failed_members_can_be_masked_in_second_derivatives(find, second):
     @jax.jit
@@ -153,6 +159,7 @@ def test_no_root_means_nan_in_forward_mode():
 
 
 @pytest.mark.parametrize("n", [1, 200])
+@pytest.mark.slow
 def test_f_with_only_one_kind_of_derivative(n):
     def by_vjp(p):
         return solve(lambda x: cube(x) - p, jnp.ones(n), "abnkam").x[0]
@@ -179,13 +186,16 @@ def tree(x, p):
 
 @pytest.mark.parametrize(
     ("F", "x0"),
-    [
-        (square, np.zeros(4)),
-        (square, np.zeros(120)),
-        (tall, np.zeros(4)),
-        (tall, np.zeros(120)),
-        (tree, {"a": np.zeros(3), "b": 0.0}),
-    ],
+    slow_after(
+        1,
+        [
+            (square, np.zeros(4)),
+            (square, np.zeros(120)),
+            (tall, np.zeros(4)),
+            (tall, np.zeros(120)),
+            (tree, {"a": np.zeros(3), "b": 0.0}),
+        ],
+    ),
 )
 def test_second_order_against_finite_differences(F, x0):
     def total(p):
@@ -211,7 +221,8 @@ def test_second_order_against_finite_differences(F, x0):
 
 
 @pytest.mark.parametrize(
-    ("m", "n", "rank"), [(9, 4, 4), (4, 9, 4), (6, 9, 3), (150, 110, 110), (60, 110, 40)]
+    ("m", "n", "rank"),
+    slow_after(1, [(9, 4, 4), (4, 9, 4), (6, 9, 3), (150, 110, 110), (60, 110, 40)]),
 )
 def test_rectangular_systems_use_the_pseudoinverse(m, n, rank):
     A, b, x0, _ = random_linear_system(0, m, n, rank)
@@ -248,6 +259,7 @@ def test_a_batch_in_which_only_aux_differs():
     assert_allclose([by_p, *by_weights], [1, 2, 2])
 
 
+@pytest.mark.slow
 def test_implicit_euler_in_scan():
     def final(rate):
         def advance(y, _):
@@ -282,6 +294,7 @@ def test_the_linear_solve_has_a_budget_and_a_tolerance():
     assert 1e-4 < np.linalg.norm(second_difference(loose) - 1) / n**0.5 <= 0.9
 
 
+@pytest.mark.slow
 def test_badly_scaled_rows():
     rows = np.logspace(-6, 6, 400)
 
@@ -299,6 +312,7 @@ def test_badly_scaled_rows():
     )
 
 
+@pytest.mark.slow
 def test_a_projection_that_picks_the_root_shapes_its_derivative():
     def stationary(rates):
         transition, simplex = families.transition(rates), optax.projections.projection_simplex
@@ -313,11 +327,12 @@ def test_a_projection_that_picks_the_root_shapes_its_derivative():
 
 def test_an_active_bound_holds_its_unknown_in_a_wide_system():
     def root(p):
-        return kaczjax.solve(lambda x: x.sum() - p, [0, 0], bounds=(None, [1, np.inf])).x
+        return solve(lambda x: x.sum() - p, [0, 0], bounds=(None, [1, np.inf])).x
 
     assert_allclose(jax.jacrev(root)(5.0), [0, 1], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_gradient_memory_is_linear():
     p = jax.ShapeDtypeStruct((10**6,), float)
     gradient = jax.jit(jax.grad(lambda p: kepler(p, "abnkam").sum()))

@@ -75,6 +75,7 @@ def test_float32():
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_bounds_match_scipy(solver):
     rng, held = np.random.default_rng(2), 0
     for _ in range(15):
@@ -216,6 +217,7 @@ def test_a_rate_that_runs_off_while_the_residual_vanishes(solver):
         assert sol.status == Status.PLATEAU
 
 
+@pytest.mark.slow
 def test_each_member_of_a_batch_has_its_own_verdict():
     ys = np.stack([Y, T == 0, np.nan * Y, 0 * Y, 2 + 0 * Y, Y + NOISE])
     batch = jax.jit(jax.vmap(lambda y: kaczjax.least_squares(decay, X0, args=(T, y))))(ys)
@@ -237,6 +239,7 @@ def test_limits_callbacks_and_history(solver):
 
 
 @pytest.mark.parametrize("solver", ["auto", "krylov"])
+@pytest.mark.slow
 def test_all_rows_of_the_data_decide(solver):
     t = np.linspace(0, 4, 9001)
     y = slopes(TRUTH, t)[:, 0] * 3 + np.random.default_rng(3).normal(size=len(t))
@@ -256,6 +259,7 @@ def smoothing(x, y, stiffness):
 @pytest.mark.parametrize(
     ("solver", "stiffness", "name"), [("krylov", 3.0, "Krylov"), ("auto", 3e3, "tridiagonal")]
 )
+@pytest.mark.slow
 def test_a_large_fit_and_its_gradient(solver, stiffness, name):
     n = 3000
     y = np.sin(np.linspace(0, 3, n)) + np.random.default_rng(4).normal(size=n)
@@ -305,6 +309,7 @@ def test_second_derivatives_and_a_parameter_on_its_bound():
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_a_singular_hessian_has_no_derivative(solver):
     def minimiser(y):
         sol = fit(lambda x: x[0] * x[1] * T - y, [1.0, 2.0], linear_solver=solver)
@@ -314,6 +319,7 @@ def test_a_singular_hessian_has_no_derivative(solver):
     assert success and np.isnan(change).all()
 
 
+@pytest.mark.slow
 def test_an_f_that_has_only_one_derivative_or_only_one_mode():
     @jax.custom_vjp
     def by_rule(z):
@@ -333,6 +339,7 @@ def test_an_f_that_has_only_one_derivative_or_only_one_mode():
         assert_allclose(sol.x, by_scipy(), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_solve_points_here_and_scipys_lm_comes_here():
     def F(x):
         return jnp.array([x[0] - 1, x[0] - 2])
@@ -361,6 +368,7 @@ def test_bad_options(n, options, message):
 
 @pytest.mark.parametrize(("dtype", "n"), [(np.float64, 4), (np.float32, 2)])
 @pytest.mark.parametrize("members", [3, 200])
+@pytest.mark.slow
 def test_decompositions_of_a_batch_match_numpy(dtype, n, members):
     rng, eps = np.random.default_rng(5), np.finfo(dtype).eps
     A = rng.normal(size=(members, 9, n)) * eps ** rng.uniform(size=(members, 1, n))

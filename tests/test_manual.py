@@ -5,7 +5,7 @@ import re
 import matplotlib.pyplot as plt
 import nbformat
 import pytest
-from helpers import ROOT
+from helpers import ROOT, slow_after
 from nbclient import NotebookClient
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -16,16 +16,20 @@ def anchors(page):
     return [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
 
 
-@pytest.mark.usefixtures("lenient_promotion")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page):
+def test_links(page):
     text = page.read_text(encoding="utf-8")
     prose = re.sub(r"```.*?```|`.*?`", "", text, flags=re.DOTALL)
     for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", prose):
         target = page.parent / name if name else page
         assert target.exists(), name
         assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
-    names = {"__name__": __name__}
+
+
+@pytest.mark.usefixtures("lenient_promotion")
+@pytest.mark.parametrize("page", slow_after(1, PAGES), ids=lambda page: page.name)
+def test_examples(page):
+    text, names = page.read_text(encoding="utf-8"), {"__name__": __name__}
     for example in re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         exec(compile(example, page.name, "exec"), names)
     plt.close("all")
@@ -34,6 +38,7 @@ def test_page(page):
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name
 )
+@pytest.mark.slow
 def test_notebook_runs_and_draws(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = NotebookClient(nbformat.read(path, as_version=4), timeout=300).execute()

@@ -38,6 +38,7 @@ def test_levenberg_marquardt_solves_the_damped_normal_equations(damping):
 
 
 @pytest.mark.parametrize("dense_limit", [100, 0])
+@pytest.mark.slow
 def test_levenberg_marquardt_descends_to_scipys_fit(dense_limit):
     t = np.linspace(0, 3, 40)
     data = 2 * np.exp(-t) + 0.1 * np.random.default_rng(0).normal(size=40)
@@ -107,6 +108,7 @@ def bratu(u, heat):
 
 
 @pytest.mark.parametrize("options", [{}, {"atol": 1e-8}])
+@pytest.mark.slow
 def test_newton_soon_gives_up_past_a_fold(options):
     def solve(heat):
         return kaczjax.solve(bratu, jnp.zeros((32, 32)), "newton", args=heat, **options)
@@ -136,6 +138,7 @@ def test_a_later_stage_is_compiled_only_when_a_run_reaches_it():
         (lambda x: jnp.stack([x.sum() - 2, x.prod() - 3, x[0] - x[1]]), np.array([1.0, 2.0])),
     ],
 )
+@pytest.mark.slow
 def test_jit_gives_the_answer_of_a_run_from_python(F, x0):
     lazy, whole = quiet_solve(F, x0), jax.jit(lambda x0: kaczjax.solve(F, x0))(x0)
     assert (whole.status, whole.stage_name) == (lazy.status, lazy.stage_name)

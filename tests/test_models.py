@@ -22,6 +22,7 @@ both = pytest.mark.parametrize("entry", [solve, kaczjax.least_squares])
 pytestmark = pytest.mark.usefixtures("lenient_promotion")
 
 
+@pytest.mark.slow
 def test_a_model_with_functions_among_its_leaves():
     model = eqx.nn.MLP(1, 1, 8, 1, activation=jnp.tanh, key=jax.random.key(0))
     fitted = kaczjax.solve(lambda model: jax.vmap(model)(INPUTS[:2]) - TARGETS[:2], model).x

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import PAPER_TOLERANCES, norm_at, quiet_solve
+from helpers import PAPER_TOLERANCES, norm_at, quiet_solve, slow_after
 
 import kaczjax
 from kaczjax.problems import PAPER
@@ -29,7 +29,7 @@ def steps(name, n, method):
     return int(sol.steps)
 
 
-@pytest.mark.parametrize("n", SIZES)
+@pytest.mark.parametrize("n", slow_after(1, SIZES))
 @pytest.mark.parametrize("name", ABNKAM)
 def test_abnkam(name, n):
     taken, printed = steps(name, n, "abnkam"), ABNKAM[name][SIZES.index(n)]
@@ -45,6 +45,7 @@ def test_abnkam(name, n):
         ("h_equation", {"abnk2": 45, "rb-cnk": 155, "mrbnk": 41}),
     ],
 )
+@pytest.mark.slow
 def test_other_methods(name, counts):
     assert {method: steps(name, 1000, method) for method in counts} == pytest.approx(
         counts, rel=0.05

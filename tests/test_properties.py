@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import quiet_solve
+from helpers import DTYPES, quiet_solve, slow_after
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
@@ -17,17 +17,20 @@ def F(x, *args):
     return residual(jnp, x, *args)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@DTYPES
 @pytest.mark.parametrize(
     ("method", "m", "n"),
-    [
-        ("auto", 1, 1),
-        ("auto", 4, 4),
-        ("auto", 9, 3),
-        ("auto", 3, 9),
-        ("auto", 104, 104),
-        ("abnkam", 4, 4),
-    ],
+    slow_after(
+        2,
+        [
+            ("auto", 1, 1),
+            ("auto", 4, 4),
+            ("auto", 9, 3),
+            ("auto", 3, 9),
+            ("auto", 104, 104),
+            ("abnkam", 4, 4),
+        ],
+    ),
 )
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
 @given(

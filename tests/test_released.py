@@ -72,6 +72,7 @@ def test_a_stored_optimizer_goes_on(stored):
 
 
 @pytest.mark.parametrize("n", [4, 500])
+@pytest.mark.slow
 def test_a_default_solve_can_be_exported(n):
     def root(p):
         return kaczjax.solve(families.coupled, jnp.zeros(n), args=p).x

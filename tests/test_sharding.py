@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import mesh_cases
 import numpy as np
 import pytest
-from helpers import ROOT, run_python
+from helpers import ROOT, run_python, slow_after
 from numpy.testing import assert_allclose
 from sharded_script import SOURCE, linear_part
 
@@ -58,6 +58,7 @@ def by_dense_newton():
 
 
 @pytest.mark.parametrize("launch", [on_four_devices, in_two_processes])
+@pytest.mark.slow
 def test_x_stays_sharded_and_is_right(launch):
     root, gradient = by_dense_newton()
     for results in launch():
@@ -101,22 +102,28 @@ for kind in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit):
 """
 
 
+@pytest.mark.slow
 def test_sharded_data_stay_where_they_are():
     printed = run_python("-c", SHARDED_DATA, JAX_NUM_CPU_DEVICES="4")
     assert printed.splitlines() == ["True True i []"] * 2
 
 
+@pytest.mark.slow
 def test_every_program_on_a_mesh_traces():
     assert run_python(mesh_cases.__file__, JAX_NUM_CPU_DEVICES="4").split() == [*mesh_cases.CASES]
 
 
 @pytest.mark.parametrize(
     "names",
-    [
-        "shard_map-second_derivative shard_map-matrix_free_fits explicit-bounded_gradient "
-        "explicit-small_fit",
-        "shard_map-default_method explicit-arrays_like_x explicit-whole_start explicit-tall_system",
-    ],
+    slow_after(
+        1,
+        [
+            "shard_map-second_derivative shard_map-matrix_free_fits explicit-bounded_gradient "
+            "explicit-small_fit",
+            "shard_map-default_method explicit-arrays_like_x explicit-whole_start "
+            "explicit-tall_system",
+        ],
+    ),
 )
 def test_programs_on_a_mesh_give_the_right_answer(names):
     printed = run_python(mesh_cases.__file__, *names.split(), JAX_NUM_CPU_DEVICES="4")

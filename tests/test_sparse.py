@@ -66,6 +66,7 @@ def test_new_indices_are_looked_at_anew():
     assert found_in(F, np.ones(300), args=places ^ 1) == "2 by 2 blocks"
 
 
+@pytest.mark.slow
 def test_a_mesh_with_a_dense_row_and_column_has_the_closed_form_root_and_gradient():
     n = 20_000
 
@@ -137,6 +138,7 @@ def test_an_interrupt_during_a_factorisation_is_an_interrupt_and_the_next_solve_
     assert_allclose(solve().x, system.root, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_sparse_derivatives_match_a_dense_solve_in_both_modes():
     p = plate(PLATE_ROOT, 0)
     options = {"method": "newton", "linear_solver": "sparse", "atol": 1e-10}
@@ -162,6 +164,7 @@ def test_under_jit_the_default_never_calls_the_host_and_a_failure_says_how_to():
     assert 'linear_solver="sparse"' in lowered.compile()(p).message
 
 
+@pytest.mark.slow
 def test_a_pattern_that_changes_on_the_way_costs_only_time():
     def F(x, p):
         return x + 0.8 * jnp.maximum(x[::-1] - 5, 0) - p
@@ -176,6 +179,7 @@ def test_a_pattern_that_changes_on_the_way_costs_only_time():
 
 
 @pytest.mark.parametrize("shape", [(300,), (20, 20)])
+@pytest.mark.slow
 def test_a_singular_factor_gives_way(shape):
     def F(u, p):
         axes = range(u.ndim)

@@ -29,6 +29,8 @@ def cubes(x):
         ("auto", problems.STANDARD["freudenstein_roth"]),
     ],
 )
+@pytest.mark.optimized  # unoptimised code rounds differently in different programs
+@pytest.mark.slow
 def test_scanning_steps_gives_the_iterates_of_solve(method, system):
     sol = kaczjax.solve(system.F, system.x0, method, history=300)
     run = kaczjax.start(system.F, system.x0, method, history=300)
@@ -52,6 +54,7 @@ def test_a_run_resumes_where_it_stopped(limit):
     assert not stopped.solution().success
 
 
+@pytest.mark.slow
 def test_a_run_is_differentiable_only_once_it_has_a_root():
     def after(p, steps):
         run = kaczjax.start(lambda x: x**2 - p, 1.0, "abnkam")
@@ -131,6 +134,7 @@ except KeyboardInterrupt:
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_ctrl_c_stops_a_solve_that_would_take_hours():
     script = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)" + LONG_SOLVE
     with subprocess.Popen(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import quiet_solve, second_difference
+from helpers import DTYPES, quiet_solve, second_difference, slow_after
 from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
@@ -17,7 +17,6 @@ from kaczjax import Status
 from kaczjax._engine.stopping.confirmation import confirm
 from kaczjax._solve import setup_of
 
-DTYPES = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 ACCURACY = {np.float64: 1e-7, np.float32: 1e-3}
 SHARE_SOLVED = {np.float64: 0.9, np.float32: 0.6}
 
@@ -68,6 +67,7 @@ def test_the_weak_acid_that_was_reported():
 
 
 @DTYPES
+@pytest.mark.slow
 def test_equilibria_over_twenty_decades(dtype):
     rng, solutions, roots = np.random.default_rng(0), [], []
     for _ in range(60):
@@ -86,6 +86,7 @@ def rescaled(x, rows, columns, p):
 
 @DTYPES
 @pytest.mark.parametrize(("n", "solver"), [(5, "auto"), (200, "auto"), (2100, "krylov")])
+@pytest.mark.slow
 def test_the_root_does_not_depend_on_units(dtype, n, solver):
     rng, solutions, roots = np.random.default_rng(n), [], []
     decades = 12 if dtype is np.float64 else 6
@@ -116,7 +117,7 @@ def beside_healthy_rows(x, kind, small):
 
 
 @DTYPES
-@pytest.mark.parametrize("n", [2, 150])
+@pytest.mark.parametrize("n", slow_after(1, [2, 150]))
 def test_a_small_rootless_equation_is_not_hidden(dtype, n):
     rng = np.random.default_rng(n)
     for kind, small in itertools.product(range(len(ROOTLESS)), (1e-6, 1e-9, 1e-12, 1e-20, 1e-30)):
@@ -125,6 +126,7 @@ def test_a_small_rootless_equation_is_not_hidden(dtype, n):
         assert not sol.success, (list(ROOTLESS)[kind], small, sol.x[-1])
 
 
+@pytest.mark.slow
 def test_a_wave_far_from_the_origin_is_not_taken_for_rounding():
     def F(x):
         return jnp.stack([x[0] ** 3 + x[0] - 3, 1e-20 * (jnp.cos(x[1]) + 1.5)])
@@ -139,6 +141,7 @@ def test_the_rootless_square_that_was_reported():
     assert not quiet_solve(squares, [1, 1], args=(np.array([2, -1e-12]), 0.0)).success
 
 
+@pytest.mark.slow
 def test_float32_solves_a_fine_mesh_or_says_that_it_cannot():
     def heat(T):
         padded = jnp.pad(T, 1, constant_values=300)
@@ -149,6 +152,7 @@ def test_float32_solves_a_fine_mesh_or_says_that_it_cannot():
 
 
 @pytest.mark.parametrize("n", [6, 10])
+@pytest.mark.slow
 def test_an_ill_conditioned_linear_system_needs_float64(n):
     A, root = scipy.linalg.hilbert(n), np.arange(1.0, n + 1)
     single, double = (
@@ -206,6 +210,7 @@ def screened(x, source):
 
 
 @DTYPES
+@pytest.mark.slow
 def test_a_profile_that_decays_beyond_all_precision(dtype):
     n = 2100
     source = np.eye(1, n)[0]
@@ -216,6 +221,7 @@ def test_a_profile_that_decays_beyond_all_precision(dtype):
 
 
 @DTYPES
+@pytest.mark.slow
 def test_unknowns_that_are_zero_by_symmetry(dtype):
     n = 2100
     root = np.round(np.sin(np.arange(n) * np.pi / 10), 6) * (np.arange(n) > 300)
@@ -242,6 +248,7 @@ HIDE_ZEROS = {
 
 @DTYPES
 @pytest.mark.parametrize("name", HIDE_ZEROS)
+@pytest.mark.slow
 def test_roots_with_many_zeros(dtype, name):
     rng, n, terms = np.random.default_rng(0), 160, HIDE_ZEROS[name]
     for share in (0.3, 0.7) * 3:
@@ -258,6 +265,7 @@ def fischer_burmeister(x, source):
 
 @DTYPES
 @pytest.mark.parametrize("n", [12, 160])
+@pytest.mark.slow
 def test_complementarity(dtype, n):
     rng = np.random.default_rng(n)
     for _ in range(10):
@@ -274,6 +282,7 @@ def ring(x, source):
 
 
 @pytest.mark.parametrize("waves", [3, 7, 40])
+@pytest.mark.slow
 def test_a_large_system_whose_roots_are_not_isolated(waves):
     n = 2100
     source = np.sin(np.arange(n) * 2 * waves * np.pi / n) / 100
@@ -282,6 +291,7 @@ def test_a_large_system_whose_roots_are_not_isolated(waves):
     assert kaczjax.solve(ring, sol.x, args=source).success
 
 
+@pytest.mark.slow
 def test_a_large_multiple_root_behind_cancelling_terms():
     system = kaczjax.problems.SCALABLE["exponential_1"](2500)
     assert_allclose(kaczjax.solve(system.F, system.x0).x, 1, atol=1e-6)
@@ -303,6 +313,7 @@ def test_an_interest_rate_in_float32():
     assert sol.x == pytest.approx(6 ** (1 / 9) - 1, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_family_of_solar_modules():
     rng = np.random.default_rng(0)
     sheets = [families.SOLAR_DATA * (1 + 0.003 * rng.uniform(-1, 1, 6)) for _ in range(40)]
@@ -315,6 +326,7 @@ def test_a_family_of_solar_modules():
     assert np.mean([sol.success for sol in others]) >= 0.9
 
 
+@pytest.mark.slow
 def test_f_that_integrates_an_ode():
     def start(rate):
         def F(y0):
@@ -333,6 +345,7 @@ def test_the_noise_level_does_not_excuse_a_claim_of_a_root():
 
 
 @pytest.mark.parametrize("n", [2, 150])
+@pytest.mark.slow
 def test_a_saturating_curve_between_bounds_is_not_taken_for_rounding(n):
     def F(x, place):
         return jnp.append(x[:-1] ** 3 + x[:-1] - 3, 1e-25 * jnp.arctan(x[-1] - place))
@@ -347,6 +360,7 @@ def test_a_saturating_curve_between_bounds_is_not_taken_for_rounding(n):
 
 @DTYPES
 @pytest.mark.parametrize("dense_limit", [0, 100])
+@pytest.mark.slow
 def test_rounding_far_along_a_null_space_is_no_root(dtype, dense_limit):
     def F(x, sign, conflict):
         gap = x[0] - x[1] + 0.5 * jnp.sin(x[0]) - 0.25
