@@ -5,6 +5,7 @@ import contextlib
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix as optx
 import pytest
 from numpy.testing import assert_allclose
 
@@ -47,6 +48,13 @@ def test_stepping_and_a_derivative():
         return run.step().finish().solution().x
 
     assert_allclose(jax.value_and_grad(root)(2.0), (2, 1))
+
+
+@pytest.mark.usefixtures("lenient_promotion")
+def test_inside_optimistix_without_jit():
+    solver = kaczjax.compat.optimistix_solver("abnkam", atol=1e-12)
+    with jax.debug_nans(True), jax.disable_jit():
+        assert optx.root_find(lambda y, p: y**2 - p, solver, 1.0, 4.0).value == pytest.approx(2)
 
 
 @pytest.mark.parametrize("history", [0, 50])

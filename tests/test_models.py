@@ -43,13 +43,13 @@ def test_equinox_dropout(entry):
 @both
 def test_flax_dropout(entry):
     rngs = nnx.Rngs(0)
-    graph, state = nnx.split(
-        nnx.Sequential(nnx.Dropout(0.0, rngs=rngs), nnx.Linear(1, 1, rngs=rngs, param_dtype=float))
-    )
-    sol = entry(lambda state: nnx.merge(graph, state, copy=True)(INPUTS) - TARGETS, state)
-    model = nnx.merge(graph, sol.x)
-    assert_allclose(model(INPUTS), TARGETS, atol=1e-12)
-    before, after = (jax.tree.leaves(nnx.filter_state(s, nnx.RngState)) for s in (state, sol.x))
+    linear = nnx.Linear(1, 1, rngs=rngs, param_dtype=float)
+    model, inputs = nnx.Sequential(nnx.Dropout(0.5, rngs=rngs), linear), jnp.ones((20, 1))
+    dropped = nnx.clone(model).layers[0](inputs)
+    assert np.ptp(dropped) == 2
+    found = entry(lambda model: model(inputs) - (1 - 2 * dropped), model).x
+    assert_allclose([found.layers[1].kernel[0], found.layers[1].bias[...]], [[-2], [1]])
+    before, after = (jax.tree.leaves(nnx.state(m, nnx.RngState)) for m in (model, found))
     assert len(before) == 2
     assert all(a.dtype == b.dtype and a == b for a, b in zip(before, after, strict=True))
 
@@ -82,3 +82,11 @@ def test_keys_and_booleans_stay_fixed_under_jit_and_with_bounds(entry):
 def test_an_index_belongs_in_args(entry, index):
     with pytest.raises(TypeError, match=r"x0\['index'\].*Pass it in args"):
         entry(lambda x: x["w"][x["index"]] - 1, {"w": np.ones(2), "index": index, "n": 3})
+
+
+def test_optax_leaves_keys_and_booleans_alone():
+    optimizer = kaczjax.compat.abnkam()
+    x = {"w": jnp.ones(2), "flag": jnp.array(True), "key": jax.random.key(0)}
+    step, _ = optimizer.update(None, optimizer.init(x), x, residual_fn=lambda x: x["w"] - 3)
+    assert_allclose(step["w"], 2)
+    assert (step["flag"], step["key"].dtype) == (False, x["key"].dtype)

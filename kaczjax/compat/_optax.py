@@ -68,7 +68,7 @@ def abnkam(**options: Any) -> optax.GradientTransformationExtraArgs:
         step, finite = _step(setup, skeleton.take(state.previous), state.steps)
         previous = select(finite, params, state.previous)
         held = optax.tree.zeros_like(setup.problem.equations.held)
-        step = optax.tree.cast_like(skeleton.fill(step, held), params)
+        step = skeleton.fill(optax.tree.cast_like(step, skeleton.take(params)), held)
         return step, ABNKAmState(previous, optax.safe_increment(state.steps))
 
     return optax.GradientTransformationExtraArgs(init, update)

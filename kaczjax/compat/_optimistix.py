@@ -11,6 +11,7 @@ from .._engine.driver import resume
 from .._engine.report import solution_of
 from .._engine.setup import Setup
 from .._engine.traced import begin_resumable
+from .._entry import public
 from .._solution import Status
 from .._solve import setup_of
 from .._transforms import constant
@@ -43,12 +44,14 @@ class RootFinder(optx.AbstractRootFinder):
             settings |= {"atol": atol + self.rtol * self.norm(constant(y)), "rtol": None}
         return setup_of(lambda y: fn(y, args)[0], y, self.method, False, **settings)
 
+    @public
     def init(
         self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
     ) -> Any:
         loop, memories = begin_resumable(constant(self._setup(fn, y, args, options)))
         return loop, memories, constant(y)
 
+    @public
     def step(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
         loop, memories, y0 = state
         setup = constant(self._setup(fn, y0, args, options))
@@ -56,6 +59,7 @@ class RootFinder(optx.AbstractRootFinder):
         y = setup.problem.equations.x_tree(setup.problem.x.unpack(loop.here.x))
         return y, (loop, memories, y0), fn(y, args)[1]
 
+    @public
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
         # y is from before the step, so only the state can be trusted.
         loop, _, y0 = state
@@ -71,6 +75,7 @@ class RootFinder(optx.AbstractRootFinder):
             result = optx.RESULTS.where(done & failed, code, result)
         return done, result
 
+    @public
     def postprocess(
         self, fn: Any, y: Any, aux: Any, args: Any, options: Any, state: Any, tags: Any, result: Any
     ) -> Any:
