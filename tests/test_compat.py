@@ -60,7 +60,10 @@ def test_root_calls_back_and_honours_limits():
         ({"jac": lambda x, c: np.eye(2)}, "jac is ignored"),
         ({"jac": True, "fun": lambda x, c: (pair(x, c), None)}, "jac is ignored"),
         ({"options": {"factor": 1.0}}, "'factor' has no counterpart"),
-        ({"method": "lm", "options": {"maxiter": 50}}, "counts steps here|no method 'lm'"),
+        (
+            {"fun": lambda x, c: [*x, x[0]], "method": "lm", "options": {"maxiter": 50}},
+            "counts steps here",
+        ),
     ],
 )
 def test_root_warns_of_what_it_cannot_honour(arguments, cause):
@@ -118,6 +121,10 @@ def test_root_stops_where_scipy_finds_the_start_good_enough():
     for result in both_roots(line, [0.0], 1e-12, "krylov", options={"fatol": 1e-8}):
         assert result.success
         assert abs(result.fun) <= 1e-8
+
+
+def test_root_takes_no_infinite_x_for_a_root():
+    assert not compat.root(lambda x: jnp.exp(-x), [np.inf], options={"fatol": 1e-8}).success
 
 
 def test_lm_finds_a_least_squares_point():

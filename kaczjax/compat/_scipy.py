@@ -162,7 +162,8 @@ def _search(system: _System, method: Any, request: Request, settings: dict[str, 
     if most == math.inf or request.bounds_step:
         return system.finish(system.start(system.x0, method, **settings))
     solution = system.finish(system.start(system.x0, method, **{"atol": most} | settings))
-    return _judged(solution, solution.success or request.norm(solution.residual) <= most)
+    is_small = request.norm(solution.residual) <= most and np.isfinite(solution.x).all()
+    return _judged(solution, solution.success or is_small)
 
 
 def _refine(
