@@ -40,10 +40,10 @@ class Run:
     @public
     def x(self) -> Any:
         """The current iterate. Until it is a root, its derivative is NaN."""
-        problem, state = self._setup.problem, self._state
-        status = verdict(constant(self._setup), state, state.best.norm)
+        task, state = self._setup.task, self._state
+        problem, status = task.problem, verdict(constant(task), state, state.best.norm)
         found = (status == int(Status.CONVERGED)) & (state.status != RUNNING)
-        x, mark = differentiable(self._setup, state, state.here.x, found)
+        x, mark = differentiable(task, state, state.here.x, found)
         return problem.equations.x_tree(marked(problem.x.unpack(x), mark))
 
     @property

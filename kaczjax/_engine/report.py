@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -21,11 +20,10 @@ from .._inputs.problem import Problem
 from .._linear.vector import Vector, usable_unit
 from .._solution import Context, History, Solution, Status
 from .._transforms import bounded_jit, constant
-from ..methods._auto import Auto
 from ..methods._contract import MINIMUM, RUNNING, first_status
 from .covariance import covariance
 from .history import published, without_untaken_step
-from .setup import Setup
+from .setup import Setup, Task
 from .state import State
 from .stopping import targets
 
@@ -49,8 +47,7 @@ class _Report(NamedTuple):
 
 
 def solution_of(setup: Setup, state: State) -> Solution:
-    # With one method standing in for all, they share the compiled report and derivative.
-    problem, arrays = setup.problem, _report(replace(setup, method=Auto()), state)
+    problem, arrays = setup.problem, _report(setup.task, state)
     context = Context(
         setup.method.name,
         setup.labels,
@@ -74,15 +71,15 @@ def solution_of(setup: Setup, state: State) -> Solution:
 
 
 @bounded_jit
-def _report(setup: Setup, state: State) -> _Report:
-    problem, x = setup.problem, state.best.x
-    found = verdict(constant(setup), state, state.best.norm) == int(Status.CONVERGED)
-    x, mark = differentiable(setup, state, x, found)
+def _report(task: Task, state: State) -> _Report:
+    problem, x = task.problem, state.best.x
+    found = verdict(constant(task), state, state.best.norm) == int(Status.CONVERGED)
+    x, mark = differentiable(task, state, x, found)
     # The last word goes to the residual that the user sees.
     residual, aux, norm = _evaluate(problem, x)
     if not problem.has_vjp():
         residual, aux = forward_only((residual, aux))
-    status = verdict(constant(setup), state, norm)
+    status = verdict(constant(task), state, norm)
     success = status <= int(Status.NOISE_LEVEL_REACHED)
     if problem.is_fit:  # then the norm is a result too, and has a derivative
         scaled = only_if(success, problem.f.pack(residual)) / (unit := usable_unit(norm))
@@ -104,18 +101,16 @@ def _report(setup: Setup, state: State) -> _Report:
         history=without_untaken_step(state.history, state.steps),
         loop=state.stage.number,
         bad_row=_bad_row(constant(problem), constant(x), ~success),
-        covariance=marked(covariance(problem, x, success), mark)
-        if setup.wants_covariance
-        else None,
+        covariance=marked(covariance(problem, x, success), mark) if task.wants_covariance else None,
     )
 
 
-def differentiable(setup: Setup, state: State, x: Vector, found: Array) -> tuple[Vector, Any]:
+def differentiable(task: Task, state: State, x: Vector, found: Array) -> tuple[Vector, Any]:
     """x, with the derivative of an answer if it has been `found`; and a mark of failure."""
-    if not setup.problem.is_fit:
-        return differentiable_root(setup.problem, x, found, setup.derivative)
+    if not task.problem.is_fit:
+        return differentiable_root(task.problem, x, found, task.derivative)
     is_isolated = found & (state.status == MINIMUM)
-    return differentiable_minimum(setup.problem, x, is_isolated, setup.derivative)
+    return differentiable_minimum(task.problem, x, is_isolated, task.derivative)
 
 
 def _evaluate(problem: Problem, x: Vector) -> tuple[list[Array], list[Array], Array]:
@@ -150,13 +145,13 @@ def _bad_row(problem: Problem, x: Vector, has_failed: Array) -> Array | None:
     return when(has_failed, find, jnp.int32(NO_ROW))
 
 
-def verdict(setup: Setup, state: State, norm: Array) -> Array:
+def verdict(task: Task, state: State, norm: Array) -> Array:
     """The status of the best point, if its residual has this norm."""
-    problem = setup.problem
+    problem = task.problem
     evaluated = jnp.isfinite(state.start_norm)
     start_norm = jnp.where(evaluated, state.start_norm, norm)
-    stopped_by_caller = state.can_go_on(setup.limits)
-    out_of_steps = stopped_by_caller | (evaluated & (state.steps >= setup.limits.steps))
+    stopped_by_caller = state.can_go_on(task.limits)
+    out_of_steps = stopped_by_caller | (evaluated & (state.steps >= task.limits.steps))
     claimed = state.status == int(Status.CONVERGED)
     is_root = norm <= targets.root_tolerance(problem, start_norm)
     if problem.tolerances is None:  # two evaluations at rounding level differ

@@ -28,6 +28,17 @@ NO_PAUSE = Limits(NEVER, NEVER)
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class Task:
+    """What it takes to judge and report a run. Methods share the code compiled for it."""
+
+    problem: Problem
+    limits: Limits
+    derivative: LinearSettings
+    wants_covariance: bool = field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Setup:
     problem: Problem
     method: Method
@@ -35,6 +46,10 @@ class Setup:
     derivative: LinearSettings
     history: int = field(metadata={"static": True})
     wants_covariance: bool = field(default=False, metadata={"static": True})
+
+    @property
+    def task(self) -> Task:
+        return Task(self.problem, self.limits, self.derivative, self.wants_covariance)
 
     @functools.cached_property
     def stages(self) -> tuple[Stage, ...]:

@@ -89,8 +89,8 @@ def root(
     system = _System(
         residual, start_x, tuple(args) if isinstance(args, tuple) else (args,), callback
     )
-    signature = prepare(residual, start_x, system.args, has_aux=False)[0].signature
-    surplus = signature.f.size - signature.x.size
+    # Counting the equations takes a trace of F, and matters only to these.
+    surplus = system.surplus() if name == "lm" or tol is not None else 0
     request, settings, differences = read_options(name, tol, options or {}, surplus == 0)
     is_fit = name == "lm" and surplus > 0 and not request.bounds_residual
     is_fit &= settings.keys() <= _FIT_OPTIONS
@@ -130,6 +130,11 @@ class _System(NamedTuple):
     def at(self, x: Any) -> np.ndarray:
         return np.array(self.residual(as_inexact(x), *self.args))
 
+    def surplus(self) -> int:
+        """The equations beyond the number of unknowns."""
+        signature = prepare(self.residual, self.x0, self.args, has_aux=False)[0].signature
+        return signature.f.size - signature.x.size
+
     def start(self, x: Any, method: Any, **settings: Any) -> Run:
         return start(self.residual, x, method, args=self.args, **settings)
 
@@ -146,7 +151,7 @@ class _System(NamedTuple):
 
 
 def _fit(system: _System, settings: dict[str, Any]) -> Solution:
-    """A minimum, unless the search for a root gets far lower."""
+    """A minimum, unless it is only a local one and `auto` finds a root."""
     setup = fit_setup_of(system.residual, system.x0, True, args=system.args, **settings)
     fit = system.finish(begin_run(setup))
     is_root = fit.residual_norm <= setup.problem.smallness * np.linalg.norm(system.at(system.x0))

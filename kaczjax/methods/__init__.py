@@ -11,6 +11,7 @@ from ._contract import Method
 from ._levenberg_marquardt import LevenbergMarquardt
 from ._newton import Newton
 from ._projected import MRBNK, RBCNK
+from ._pytree import all_options
 from ._rows import MRNK, NGRK, NK, NRK, NURK, NGRKm
 from ._spectral import Spectral
 
@@ -59,15 +60,11 @@ def resolve(method: Any, options: dict[str, Any], arguments: Collection[str] = (
             f"method must be a name or an object such as ABNKAm(), not {method!r}.{hint}"
         )
     for option in options:
-        if option not in _options(kind):
-            owners = [name for name, other in METHODS.items() if option in _options(other)]
+        if option not in all_options(kind):
+            owners = [name for name, other in METHODS.items() if option in all_options(other)]
             hint = f"It is an option of {', '.join(owners)}." if owners else ""
-            known = [*arguments, *_options(kind)]
+            known = [*arguments, *all_options(kind)]
             raise unknown_argument(option, f"a solve by {kind.name!r}", known, hint)
     if method is kind:
         return kind(**options)
     return dataclasses.replace(method, **options) if options else method
-
-
-def _options(kind: Any) -> list[str]:
-    return [field.name for field in dataclasses.fields(kind)]

@@ -9,7 +9,6 @@ from __future__ import annotations
 import abc
 import copy
 import enum
-import itertools
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -23,7 +22,7 @@ from .._inputs.problem import Problem
 from .._linear.linearization import Linearization
 from .._linear.vector import Vector
 from .._solution import Status
-from ._pytree import option_names, register
+from ._pytree import all_options, register
 from ._ranges import check_options, typed_options
 
 # What a method can report, besides a failing `Status`.
@@ -126,7 +125,7 @@ class Method(abc.ABC):
     def __new__(cls, *_: Any, **options: Any) -> Self:
         for name in options:
             if name not in getattr(cls, "__dataclass_fields__", options):
-                raise unknown_argument(name, cls.__name__, [*itertools.chain(*option_names(cls))])
+                raise unknown_argument(name, cls.__name__, all_options(cls))
         return super().__new__(cls)
 
     def __post_init__(self) -> None:

@@ -17,6 +17,10 @@ def static(default: Any) -> Any:
 
 
 @functools.lru_cache
+def all_options(kind: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)]
+
+
 def option_names(kind: Any) -> tuple[list[str], list[str]]:
     """The names of the traced options, and of the static ones."""
     fields = dataclasses.fields(kind)
