@@ -160,7 +160,12 @@ def whole_start(p):
 
 @explicit(np.full(400, 2.0), np.full(400, 8.0))
 def tall_system(p):
-    return kaczjax.solve(lambda x: (cubic(x, p), x - 2), jnp.ones_like(p), "newton", atol=1e-9).x
+    return kaczjax.solve(lambda x: (cubic(x, p), x - 2), jnp.ones_like(p)).x
+
+
+@explicit(np.full(400, 1 / 12), np.full(400, 8.0, np.float32))
+def float32_gradient(p):
+    return jax.jit(jax.grad(lambda p: kaczjax.solve(cubic, p / 8, "abnkam", args=p).x.sum()))(p)
 
 
 @explicit(np.cbrt(CUBES))
@@ -229,7 +234,9 @@ def traced(name):
 def run(name):
     mesh, function, given, expected = CASES[name]()
     with jax.set_mesh(mesh):
-        assert_allclose(function(jax.device_put(given, P("i"))), expected, rtol=1e-7, err_msg=name)
+        found = function(jax.device_put(given, P("i")))
+    assert found.dtype == given.dtype, name
+    assert_allclose(found, expected, rtol=1e-5 if found.dtype == np.float32 else 1e-7, err_msg=name)
 
 
 if __name__ == "__main__":

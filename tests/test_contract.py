@@ -34,19 +34,27 @@ def assert_right(sol, p):
     assert_allclose(v + v**3 / 10, u.sum(axis=-1), atol=ERROR[p.dtype.type])
 
 
-@pytest.mark.parametrize("method", METHODS)
-@DTYPES
-def test_the_default_rule_grad_and_pytrees(method, dtype):
+def gradient_and_solution(method):
     def loss(p):
         sol = solve(equations, method, p)
         return sol.aux, sol
 
-    p = np.array([1, 2], dtype)
-    gradient, sol = jax.grad(loss, has_aux=True)(p)
+    return jax.grad(loss, has_aux=True)
+
+
+def assert_right_gradient(gradient, sol, p):
     assert_right(sol, p)
-    assert gradient.dtype == dtype
-    expected = 2 / (1 + 0.3 * float(sol.x["v"]) ** 2) * np.linalg.inv(COUPLING).sum(axis=0)
-    assert_allclose(gradient, expected, atol=ERROR[dtype])
+    assert gradient.dtype == p.dtype
+    slope = 2 / (1 + 0.3 * np.asarray(sol.x["v"]) ** 2)
+    expected = np.multiply.outer(slope, np.linalg.inv(COUPLING).sum(axis=0))
+    assert_allclose(gradient, expected, atol=ERROR[p.dtype.type])
+
+
+@pytest.mark.parametrize("method", METHODS)
+@DTYPES
+def test_the_default_rule_grad_and_pytrees(method, dtype):
+    p = np.array([1, 2], dtype)
+    assert_right_gradient(*gradient_and_solution(method)(p), p)
 
 
 @pytest.mark.parametrize("method", slow_after(5, METHODS))
@@ -62,8 +70,7 @@ def test_jit_and_vmap(method, dtype):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.slow
-def test_the_gradient_of_a_batch_traces_without_leaks(method):
-    gradient = jax.vmap(jax.grad(lambda p: solve(equations, method, p).aux))
+def test_the_gradient_of_a_batch_under_jit(method):
+    p = np.array([[1, 2], [-1, 0.5]], np.float32)
     with jax.checking_leaks():
-        found = jax.eval_shape(gradient, np.ones((3, 2), np.float32))
-    assert (found.shape, found.dtype) == ((3, 2), np.float32)
+        assert_right_gradient(*jax.jit(jax.vmap(gradient_and_solution(method)))(p), p)

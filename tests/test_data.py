@@ -1,5 +1,6 @@
 """Tall systems solved from sampled rows."""
 
+import tempfile
 import tracemalloc
 
 import jax
@@ -223,6 +224,13 @@ def test_derivatives_are_those_of_the_whole_system():
     assert_allclose(by_y, adjoint, atol=1e-10)
     assert_allclose(by_A, -np.outer(adjoint * slopes, ROOT), atol=1e-10)
     assert by_gain == pytest.approx(-ROOT @ weights)
+
+
+def test_a_batch_too_large_to_read_from_a_memmap_is_refused():
+    with tempfile.TemporaryFile() as file:
+        A = np.memmap(file, float, "w+", shape=(2**26, N))  # 6 GiB of holes
+    with pytest.raises(ValueError, match=r"batch_size=67108864 .* limit is 4,294,967,296"):
+        kaczjax.solve(lambda x, A: A @ x, X0, "abnkam", data=A, batch_size=len(A))
 
 
 @pytest.mark.slow

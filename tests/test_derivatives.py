@@ -140,6 +140,16 @@ def test_failed_members_can_be_masked_in_second_derivatives(find, second):
     assert np.isnan(np.diag(curvature(False))[[1, 3]]).all()
 
 
+@pytest.mark.slow
+def test_a_failed_solve_can_be_masked_in_third_derivatives():
+    def masked(p):
+        sol = by_root(lambda x, p: x - jnp.sqrt(p), p)
+        return jnp.where(sol.success, sol.x, 0)
+
+    third = jax.jit(jax.vmap(jax.grad(jax.jacfwd(jax.grad(masked)))))
+    assert_allclose(third(jnp.array([4.0, -1.0])), [3 / 8 * 4**-2.5, 0], atol=1e-9)
+
+
 @pytest.mark.parametrize("rest", [lambda x: 0.0, lambda x: x[1] - 2], ids=["constant", "free of p"])
 def test_rows_that_the_parameter_does_not_reach(rest):
     def root(p):
