@@ -118,6 +118,8 @@ def main():
     warnings.simplefilter("ignore", kaczjax.ConvergenceWarning)
     labels = list(dict.fromkeys(stage.label for stage in STAGES))
     runs, finished, lost = 0, collections.Counter(), collections.Counter()
+    newtons = {"newton": kaczjax.Newton(), "newton with patience=10": kaczjax.Newton(patience=10)}
+    alone = collections.Counter()
     for _, F, starts, options in tqdm([case for group in groups for case in group()]):
         F = jax.jit(F)
         for x0 in starts:
@@ -126,6 +128,8 @@ def main():
             given = {"atol": tolerance(start_norm), "max_passes": 200_000, **options}
             sol = kaczjax.solve(F, x0, **given)
             runs += 1
+            for name, newton in newtons.items():
+                alone[name] += bool(kaczjax.solve(F, x0, newton, **given).success)
             if sol.success:
                 finished[sol.stage_name] += 1
                 for label in labels[: labels.index(sol.stage_name) + 1]:
@@ -134,6 +138,8 @@ def main():
     rows = [[label, finished[label], lost[label]] for label in labels]
     print(machine(), table(["Stage", "runs it solves", "runs lost without it"], rows), sep="\n\n")
     print(f"\nauto solves {finished.total()} of {runs} runs.")
+    for name, count in alone.items():
+        print(f"Alone, {name} solves {count}.")
 
 
 if __name__ == "__main__":
