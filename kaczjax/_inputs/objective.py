@@ -89,7 +89,7 @@ class Objective:
         return self._sum(term)
 
     def stiffness(self, v: Vector) -> Array:
-        """|J v|^2 + |v^T S v|. Its square keeps a small |J v| that v^T H v loses in rounding."""
+        """|J v|^2 + |v^T S v|. Unlike v^T H v, it keeps a small |J v| through rounding."""
 
         def add(total: Array, rows: _Rows) -> Array:
             image = rows.point.jvp(v)

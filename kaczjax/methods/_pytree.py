@@ -16,11 +16,11 @@ def static(default: Any) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-@functools.lru_cache
 def all_options(kind: Any) -> list[str]:
     return [field.name for field in dataclasses.fields(kind)]
 
 
+@functools.lru_cache
 def option_names(kind: Any) -> tuple[list[str], list[str]]:
     """The names of the traced options, and of the static ones."""
     fields = dataclasses.fields(kind)
