@@ -27,14 +27,10 @@ os.environ.setdefault(
 )
 gc.set_threshold(200_000, 20, 100)
 if not OPTIMIZE_ALL:
-    quicker_emitter = (
-        "--xla_cpu_use_fusion_emitters=false"
-        if version("jaxlib").startswith("0.10.")
-        else "--xla_backend_extra_options=xla_cpu_disable_tiled_emitter"
-    )
-    os.environ.setdefault(
-        "XLA_FLAGS", f"{quicker_emitter} --xla_cpu_parallel_codegen_split_count=1"
-    )
+    # The newest JAX keeps the code generator that users get. The oldest has a much quicker one.
+    is_old = version("jaxlib").startswith("0.10.")
+    emitter = "--xla_cpu_use_fusion_emitters=false " * is_old
+    os.environ.setdefault("XLA_FLAGS", f"{emitter}--xla_cpu_parallel_codegen_split_count=1")
 
 import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402

@@ -166,7 +166,7 @@ def _measure(setup: Setup, repeats: int, time_limit: float) -> Entry:
             took = time.perf_counter() - started
         finally:
             jax.monitoring.unregister_event_duration_listener(listen)
-        return Entry(solution, took, sum(compiles), bool(state.fetched().can_go_on(setup.limits)))
+        return Entry(solution, took, sum(compiles), bool(state.fetch().can_go_on(setup.limits)))
 
     # One slice compiles the first stage. A run that compiles more is timed again.
     cold, warm = run(0), run(0)

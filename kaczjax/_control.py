@@ -12,7 +12,9 @@ import optax
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from ._packing import Packed
 from ._shards import Axes, axes_of, is_per_shard, varying, varying_like
+from ._transforms import is_known
 
 T = TypeVar("T")
 
@@ -36,6 +38,25 @@ def _with_common_axes(trace: Callable[[Callable[[Any], Any]], T], axes: Axes) ->
 
 
 def while_loop(goes_on: Callable[[T], Any], body: Callable[[T], T], first: T) -> T:
+    """`lax.while_loop`, with the scalars of its carry packed."""
+    # The parts of a plain tuple are packed apart, so that nested loops pack a shared part alike.
+    is_plain = type(first) is tuple
+
+    def parts(carry: Any) -> tuple:
+        return carry if is_plain else (carry,)
+
+    def unpack(packed: list[Packed]) -> Any:
+        whole = tuple(part.unpack() for part in packed)
+        return whole if is_plain else whole[0]
+
+    def turn(packed: list[Packed]) -> list[Packed]:
+        return list(map(Packed.holding, packed, parts(body(unpack(packed)))))
+
+    start = list(map(Packed.of, parts(first)))
+    return unpack(_while_loop(lambda packed: goes_on(unpack(packed)), turn, start))
+
+
+def _while_loop(goes_on: Callable[[T], Any], body: Callable[[T], T], first: T) -> T:
     return _with_common_axes(
         lambda cast: lax.while_loop(
             lambda carry: cast(goes_on(carry)), lambda carry: cast(body(carry)), cast(first)
@@ -73,16 +94,18 @@ def when(condition: Any, update: Callable[[T, Array], T], value: T) -> T:
     Unlike `lax.cond`, this updates in place, and skips the work under vmap if no member needs it.
     Costly work must depend on the second argument, or XLA hoists it out and always does it.
     """
+    if is_known(condition):
+        return update(value, condition) if condition else value
     return while_loop(
         lambda carry: carry[0],
-        lambda carry: (jnp.array(False), update(carry[1], carry[0])),
+        lambda carry: (np.False_, update(carry[1], carry[0])),
         (condition, value),
     )[1]
 
 
 def not_before(needed: Any, operands: T) -> tuple[Any, T]:
     """Both, unchanged. XLA cannot hoist work on these operands out of `when`."""
-    if is_per_shard():  # where the barrier would give every operand the axes of all
+    if is_known(needed) or is_per_shard():  # there a barrier gives every operand the axes of all
         return needed, operands
     return lax.optimization_barrier((needed, operands))
 

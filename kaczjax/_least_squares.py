@@ -13,7 +13,7 @@ from ._engine.setup import Setup
 from ._engine.watch import Watch
 from ._entry import public
 from ._inputs.layout import PyTree
-from ._linear.dense import MOST_UNKNOWNS
+from ._linear.sizes import MOST_UNKNOWNS
 from ._options import read_watch
 from ._run import finish_and_warn
 from ._solution import Solution

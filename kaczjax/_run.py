@@ -12,10 +12,10 @@ from jax import Array
 
 from ._derivatives.failures import marked
 from ._engine.driver import is_transformed, resume, run_to_end
+from ._engine.program import Snapshot, begin
 from ._engine.report import differentiable, solution_of, verdict
 from ._engine.setup import Setup
 from ._engine.state import State
-from ._engine.traced import Memories, begin_resumable
 from ._engine.watch import Watch
 from ._entry import public
 from ._inputs.checks import as_count, check_count
@@ -33,15 +33,18 @@ class Run:
     """
 
     _setup: Setup
-    _state: State
-    _memories: Memories
+    _snapshot: Snapshot
+
+    @property
+    def _state(self) -> State:
+        return self._snapshot.state.unpack()
 
     @property
     @public
     def x(self) -> Any:
         """The current iterate. Until it is a root, its derivative is NaN."""
         task, state = self._setup.task, self._state
-        problem, status = task.problem, verdict(constant(task), state, state.best.norm)
+        problem, status = task.problem, verdict(constant(task), state)
         found = (status == int(Status.CONVERGED)) & (state.status != RUNNING)
         x, mark = differentiable(task, state, state.here.x, found)
         return problem.equations.x_tree(marked(problem.x.unpack(x), mark))
@@ -58,7 +61,7 @@ class Run:
     @public
     def step(self) -> Run:
         """The run one step later. A run that is done stays as it is."""
-        return Run(self._setup, *resume(self._setup, self._state, self._memories, self.steps + 1))
+        return Run(self._setup, resume(self._setup, self._snapshot, self.steps + 1))
 
     @public
     def finish(self, *, max_steps: int | None = None, max_passes: int | None = None) -> Run:
@@ -69,19 +72,19 @@ class Run:
                 check_count(f"max_{name}", value, least=int(name == "passes"))
                 limits = limits._replace(**{name: as_count(value)})
         setup = replace(self._setup, limits=limits)
-        return Run(setup, *resume(setup, self._state, self._memories))
+        return Run(setup, resume(setup, self._snapshot))
 
     @public
     def solution(self) -> Solution:
         """The result so far. A run that could go on has the status `MAX_STEPS`."""
-        return solution_of(self._setup, self._state)
+        return solution_of(self._setup, self._snapshot.state)
 
     def __repr__(self) -> str:
         return f"Run(method={self._setup.method.name}, steps={self.steps})"
 
 
 def begin_run(setup: Setup) -> Run:
-    return Run(setup, *begin_resumable(constant(setup)))
+    return Run(setup, begin(constant(setup)))
 
 
 def finish_and_warn(setup: Setup, watch: Watch) -> Solution:

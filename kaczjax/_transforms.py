@@ -7,7 +7,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import optax
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
@@ -49,5 +50,16 @@ def constant(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
+def is_known(condition: Any) -> bool:
+    """Whether it is settled while JAX traces, so that the program need hold only one outcome."""
+    return isinstance(condition, bool | np.bool_)
+
+
+def may_hold(condition: Any) -> bool:
+    return not is_known(condition) or bool(condition)
+
+
 def select(condition: ArrayLike, chosen: T, other: T) -> T:
-    return optax.tree.where(condition, chosen, other)
+    if is_known(condition):
+        return chosen if condition else other
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)

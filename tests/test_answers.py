@@ -52,21 +52,27 @@ ROOTS = {
 }
 
 
+TOO_HARD_FOR_ABNKAM = ("overflowing step",)  # it runs off along an asymptote
+
+
 @pytest.mark.parametrize("name", ROOTS)
 @pytest.mark.parametrize("method", slow_after(1, ["auto", "abnkam"]))
-def test_finds_the_root_or_admits_failure(name, method):
+def test_finds_the_root_or_admits_failure(name, method, request):
     F, x0, root, error = ROOTS[name]
     sol = quiet_solve(F, x0, method)
-    assert sol.success or method != "auto"
     assert np.isfinite(sol.x).all()
     if sol.success:
         assert_allclose(sol.x, root, atol=error, rtol=0)
     if isinstance(x0, np.float32):
         assert sol.x.dtype == sol.residual.dtype == np.float32
+    if method == "abnkam" and name in TOO_HARD_FOR_ABNKAM:
+        request.applymarker(pytest.mark.xfail(strict=True))
+    assert sol.success
 
 
 @pytest.mark.parametrize("method", ["auto", kaczjax.Auto(dense_limit=0), "abnkam", "mrbnk"])
 @pytest.mark.parametrize(("dtype", "decades"), [(np.float64, 200), (np.float32, 30)])
+@pytest.mark.slow
 def test_the_units_of_f_do_not_matter(method, dtype, decades):
     def F(x, scale):
         return scale * (x**2 - jnp.array([1, 2, 3], dtype))
@@ -111,6 +117,7 @@ def test_a_million_unknowns_in_float32(method):
     assert_allclose(sol.x, 0.510973, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_float32_with_cancellation_inside_f():
     shifts = np.random.default_rng(0).uniform(1e-4, 1e-3, 500).astype(np.float32)
     sol = kaczjax.solve(lambda x: jnp.exp(x) - 1 - shifts, np.zeros(500, np.float32))
@@ -199,6 +206,7 @@ def test_one_failure_does_not_touch_the_rest_of_a_batch(method):
 
 
 @pytest.mark.parametrize("n", [1, 200])
+@pytest.mark.slow
 def test_f_without_a_vjp(n):
     assert_allclose(kaczjax.solve(lambda x: looped_sqrt(x) - 2, jnp.ones(n)).x, 4)
     with pytest.raises(TypeError, match=r'needs the vjp.*method="auto"'):
@@ -226,3 +234,25 @@ def test_f_whose_vjp_cannot_be_transposed(n):
 def test_a_start_that_is_a_constant_of_the_compiled_program(start):
     sol = jax.jit(lambda: kaczjax.solve(lambda x: x - 2, jnp.full(4, start), atol=1e-9))()
     assert_allclose(sol.x, 2)
+
+
+@pytest.mark.parametrize("n", [100, 10_000])
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_abnkam_confirms_many_multiple_roots_at_once(n):
+    system = kaczjax.problems.PAPER["cragg_levy"](n)
+    sol = kaczjax.solve(system.F, system.x0, "abnkam")
+    assert sol.success
+    assert_allclose(sol.x, system.root, atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+@pytest.mark.filterwarnings("ignore:.*invalid escape sequence")  # in PYPOWER's source
+def test_terms_that_cancel_are_found_in_every_row_of_a_large_grid(lenient_promotion):
+    import networks
+
+    F, x0, _ = networks.equations(networks.generated(10_000, loops=0.02))
+    sol = kaczjax.solve(F, x0, max_passes=1000)
+    assert sol.success and sol.stage_name == "newton"
+    assert np.abs(F(sol.x)).max() < 1e-10

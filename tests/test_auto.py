@@ -31,6 +31,7 @@ def test_standard_systems_from_near_and_far(name):
 
 
 @pytest.mark.parametrize("name", problems.PAPER)
+@pytest.mark.slow
 def test_paper_systems_from_perturbed_starts(name):
     system = problems.PAPER[name](1000)
     for size in (0, 1e-8, 1e-2):

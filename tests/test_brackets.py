@@ -82,13 +82,13 @@ def test_the_classic_cases_alone_and_in_a_batch():
             ), case
 
 
-MISLEADING = [lambda x: x * jnp.exp(-2 * x), lambda x: jnp.minimum(jnp.exp(x), 3) - 2]
+MISLEADING = [lambda x: (x - 1) * jnp.exp(-2 * x), lambda x: jnp.minimum(jnp.exp(x), 3) - 2]
 
 
 @DTYPES
 @pytest.mark.parametrize(
     ("F", "x0", "bounds", "root"),
-    [(MISLEADING[0], 11, (-9, 31), 0), (MISLEADING[1], 500, (-1000, 1000), np.log(2))],
+    [(MISLEADING[0], 11, (-9, 31), 1), (MISLEADING[1], 500, (-1000, 1000), np.log(2))],
 )
 def test_a_start_that_leads_newton_away(F, x0, bounds, root, dtype):
     F, args = one_of(MISLEADING, F)

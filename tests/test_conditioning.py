@@ -10,9 +10,6 @@ from tikhonov import best_tikhonov_error, error
 
 import kaczjax
 from kaczjax import Status, problems
-from kaczjax._linear.maps import LinearMap
-from kaczjax._linear.scaling import balance, has_even_rows
-from kaczjax._linear.vector import Vector
 
 
 def test_deblurring_beats_tikhonov_and_improves_with_the_data():
@@ -146,14 +143,6 @@ def test_derivatives_use_the_transposed_preconditioner():
 def test_a_preconditioner_needs_a_square_system():
     with pytest.raises(ValueError, match="square"):
         kaczjax.solve(lambda x: x.sum(), [1, 2], preconditioner=lambda x, r: r)
-
-
-@pytest.mark.parametrize(("decades", "is_even"), [(0, True), (0.5, True), (2, False), (9, False)])
-def test_the_quick_look_at_the_rows_agrees_with_balancing(decades, is_even):
-    weights, x = Vector((jnp.logspace(0, decades, 300),)), Vector((jnp.ones(300),))
-    A = LinearMap(lambda v: weights * v.map(second_difference), None, x, x)
-    assert jax.jit(lambda wanted: has_even_rows(A, wanted))(True) == is_even
-    assert balance(A, None, True, None).is_even == is_even
 
 
 def test_a_tall_system_in_which_one_row_alone_sees_an_unknown():

@@ -85,6 +85,7 @@ def test_traced_crossed_bounds_are_a_failure():
 
 
 @SOLVERS
+@pytest.mark.slow
 def test_simplex(method):
     rng = np.random.default_rng(0)
     A, point = rng.normal(size=(4, 8)), np.array([0.5, 0.3, 0.2, 0, 0, 0, 0, 0])

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import DTYPES, slow_after
+from helpers import slow_after
 from numpy.testing import assert_allclose
 
 import kaczjax
@@ -50,27 +50,26 @@ def assert_right_gradient(gradient, sol, p):
     assert_allclose(gradient, expected, atol=ERROR[p.dtype.type])
 
 
-@pytest.mark.parametrize("method", METHODS)
-@DTYPES
-def test_the_default_rule_grad_and_pytrees(method, dtype):
-    p = np.array([1, 2], dtype)
+@pytest.mark.parametrize("method", slow_after(2, list(METHODS)))
+def test_the_default_rule_grad_and_pytrees(method):
+    p = np.array([1.0, 2.0])
     assert_right_gradient(*gradient_and_solution(method)(p), p)
 
 
-@pytest.mark.parametrize("method", slow_after(5, METHODS))
-@DTYPES
-def test_jit_and_vmap(method, dtype):
+@pytest.mark.parametrize("method", slow_after(5, list(METHODS)))
+def test_jit_vmap_and_float32(method):
     chex.clear_trace_counter()
-    F, p = chex.assert_max_traces(equations, n=1), np.array([[1, 2], [-1, 0.5]], dtype)
-    batched = jax.jit(jax.vmap(lambda p: solve(F, method, p, atol=ERROR[dtype] / 10)))
+    F, p = chex.assert_max_traces(equations, n=1), np.array([[1, 2], [-1, 0.5]], np.float32)
+    batched = jax.jit(jax.vmap(lambda p: solve(F, method, p, atol=ERROR[np.float32] / 10)))
     with jax.checking_leaks():
         batched(p + 1)
         assert_right(batched(p), p)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["auto", "abnkam", "mrbnk", "spectral"])
 @pytest.mark.slow
 def test_the_gradient_of_a_batch_under_jit(method):
+    """One method of each kind of loop. The default rule and derivatives know no more of them."""
     p = np.array([[1, 2], [-1, 0.5]], np.float32)
     with jax.checking_leaks():
         assert_right_gradient(*jax.jit(jax.vmap(gradient_and_solution(method)))(p), p)

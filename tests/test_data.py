@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpy_reference as reference
 import pytest
-from helpers import quiet_solve
+from helpers import quiet_solve, slow_after
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kaczjax
@@ -39,7 +39,7 @@ def solve(method="abnkam", data=None, atol=1e-9, **options):
     return quiet_solve(F, X0, method, data=data or measured(), atol=atol, **options)
 
 
-@pytest.mark.parametrize("method", sorted(set(METHODS) - {"spectral"}))
+@pytest.mark.parametrize("method", slow_after(5, [name for name in METHODS if name != "spectral"]))
 def test_every_method_solves_all_rows_in_few_passes(method):
     sol = solve(method)
     assert sol.success and sol.passes <= 30
@@ -208,6 +208,7 @@ def test_pytrees_args_bounds_weights_and_history():
     assert norms[sol.steps] == pytest.approx(sol.residual_norm)
 
 
+@pytest.mark.slow
 def test_derivatives_are_those_of_the_whole_system():
     A, y = measured()
     weights = np.arange(1.0, N + 1)

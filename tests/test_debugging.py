@@ -32,6 +32,7 @@ def logarithm(x, p):
 
 @pytest.mark.usefixtures("debugging")
 @pytest.mark.parametrize("entry", [kaczjax.solve, kaczjax.least_squares])
+@pytest.mark.slow
 def test_a_history(entry):
     sol = entry(logarithm, 10.0, args=1.0, history=50)
     assert sol.x == pytest.approx(1)
@@ -42,6 +43,7 @@ def test_a_history(entry):
 
 
 @pytest.mark.usefixtures("debugging")
+@pytest.mark.slow
 def test_stepping_and_a_derivative():
     def root(p):
         run = kaczjax.start(logarithm, 10.0, "abnkam", args=p, atol=1e-12, history=50)

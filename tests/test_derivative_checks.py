@@ -16,6 +16,8 @@ from test_answers import looped_sqrt
 
 import kaczjax
 
+pytestmark = pytest.mark.optimized
+
 
 def at_root(F, x, **options):
     """x as a function of p, for an x that is known to be a root. This compiles fastest."""

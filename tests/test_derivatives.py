@@ -14,6 +14,8 @@ from test_answers import cube, looped_sqrt
 
 import kaczjax
 
+pytestmark = pytest.mark.optimized
+
 # A derivative knows only the root, so most tests spare compiling auto and the default rule.
 solve = functools.partial(kaczjax.solve, atol=1e-12)
 
@@ -40,6 +42,7 @@ def captured(p):
         jax.value_and_grad(jax.checkpoint(captured)),
     ],
 )
+@pytest.mark.slow
 def test_closed_over_parameter(transformed):
     assert transformed(jnp.array(2.0)) == pytest.approx((3, -1.5))
 
@@ -83,6 +86,7 @@ def test_a_singular_root_has_no_finite_derivative(F, n):
 @pytest.mark.parametrize(
     "F", [lambda x, p, s: x**2 - s**2 * p, lambda x, p, s: x - s * jnp.sqrt(p)]
 )
+@pytest.mark.slow
 def test_failed_members_can_be_masked(F, n):
     def roots(p, shared):
         sol = jax.vmap(lambda p: solve(F, jnp.ones(n), "abnkam", args=(p, shared)))(p)
@@ -151,6 +155,7 @@ def test_a_failed_solve_can_be_masked_in_third_derivatives():
 
 
 @pytest.mark.parametrize("rest", [lambda x: 0.0, lambda x: x[1] - 2], ids=["constant", "free of p"])
+@pytest.mark.slow
 def test_rows_that_the_parameter_does_not_reach(rest):
     def root(p):
         def F(x):
@@ -281,6 +286,7 @@ def test_implicit_euler_in_scan():
     assert jax.hessian(final)(2.0) == pytest.approx(0.3 * 1.2**-7)
 
 
+@pytest.mark.slow
 def test_the_linear_solve_has_a_budget_and_a_tolerance():
     n = 300
 
@@ -335,6 +341,7 @@ def test_a_projection_that_picks_the_root_shapes_its_derivative():
     assert_allclose(gradients.T, np.array([-b, a]) / (a + b) ** 2, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_active_bound_holds_its_unknown_in_a_wide_system():
     def root(p):
         return solve(lambda x: x.sum() - p, [0, 0], bounds=(None, [1, np.inf])).x

@@ -269,6 +269,7 @@ def test_float64_start_in_32_bit_mode():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_any_cuts_of_x_and_of_the_residual_pair_up_in_order(seed):
     """Small leaves are joined, large ones are not, and the two sides need not agree."""
     rng = np.random.default_rng(seed)

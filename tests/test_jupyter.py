@@ -3,6 +3,7 @@
 import asyncio
 import re
 
+import pytest
 from jupyter_client.manager import start_new_async_kernel
 
 SETUP = """
@@ -53,6 +54,7 @@ async def check_an_interrupt(manager, client, options):
     assert (await cell)[0]["ename"] == "KeyboardInterrupt"
 
 
+@pytest.mark.slow
 def test_a_bar_an_interrupt_and_the_next_solve():
     async def use_a_kernel():
         manager, client = await start_new_async_kernel()

@@ -132,21 +132,20 @@ def test_undetermined_parameters_have_infinite_variance():
 
 def switched(x, case):
     """Several small problems in one program."""
-    a, b = x
     cases = [
-        (a**2 + 1, b - 1, b - 3),
-        (a * b - 1, a * b - 3, a - b),
-        (a**2, 1 + 0 * a, b - 2),
-        (a**2, a * b, b**2),
-        (1 + jnp.exp(-a), b - 1, b - 3),
-        (jnp.exp(-a), b - 1, b - 1),
-        (1 / a, b - 1, b - 3),
-        (jnp.tanh(a) - 1, b - 1, b - 1),
-        (jnp.exp(-((a - 1) ** 2)) - 0.5, b - 1, b - 3),
-        (jnp.abs(a) + 1, b - 1, b - 3),
-        (a - 1e6, 1e-14 * (b**2 - 4), 0 * a),
+        lambda a, b: (a**2 + 1, b - 1, b - 3),
+        lambda a, b: (a * b - 1, a * b - 3, a - b),
+        lambda a, b: (a**2, 1 + 0 * a, b - 2),
+        lambda a, b: (a**2, a * b, b**2),
+        lambda a, b: (1 + jnp.exp(-a), b - 1, b - 3),
+        lambda a, b: (jnp.exp(-a), b - 1, b - 1),
+        lambda a, b: (1 / a, b - 1, b - 3),
+        lambda a, b: (jnp.tanh(a) - 1, b - 1, b - 1),
+        lambda a, b: (jnp.exp(-((a - 1) ** 2)) - 0.5, b - 1, b - 3),
+        lambda a, b: (jnp.abs(a) + 1, b - 1, b - 3),
+        lambda a, b: (a - 1e6, 1e-14 * (b**2 - 4), 0 * a),
     ]
-    return jax.lax.select_n(jnp.int32(case), *map(jnp.array, cases))
+    return jnp.array(jax.lax.switch(jnp.int32(case), cases, *x))
 
 
 @pytest.mark.parametrize(
@@ -159,6 +158,7 @@ def switched(x, case):
         (10, (1, 5), (1e6, 2)),  # a row that the norm does not see
     ],
 )
+@pytest.mark.slow
 def test_minima_that_gauss_newton_cannot_verify(case, x0, answer):
     sol = fit(switched, np.array(x0, float), args=float(case))
     assert sol.success
@@ -211,6 +211,7 @@ def test_a_valley_to_infinity_is_not_followed_until_rounding_hides_it(dtype):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_a_rate_that_runs_off_while_the_residual_vanishes(solver):
     for weight in (1e-20, 1.0, 1e20):
         sol = fit(decay, X0, args=(T, 1.0 * (T == 0)), row_scale=weight, linear_solver=solver)
@@ -226,6 +227,7 @@ def test_each_member_of_a_batch_has_its_own_verdict():
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_limits_callbacks_and_history(solver):
     options = {"args": (T, Y), "linear_solver": solver, "history": 50}
     norms = []
@@ -294,6 +296,7 @@ def test_derivatives_include_the_curvature_of_a_large_residual():
     assert_allclose(exact, differences(outputs, point, direction, 1e-5), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_a_parameter_on_its_bound():
     def minimiser(y):
         return fit(decay, X0, args=(T, y), bounds=(None, np.array([9, 9, 0.2]))).x

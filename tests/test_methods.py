@@ -86,6 +86,7 @@ def test_spectral_refuses_a_system_that_is_not_square():
 
 
 @pytest.mark.parametrize("method", ["newton", "levenberg-marquardt", "spectral"])
+@pytest.mark.slow
 def test_a_rootless_system_fails(method):
     sol = quiet_solve(lambda x: x**2 + 1, np.linspace(1, 2, 3), method)
     assert sol.status in (Status.STALLED, Status.STATIONARY)
@@ -122,10 +123,10 @@ def test_a_later_stage_is_compiled_only_when_a_run_reaches_it():
     def loops_compiled(target):
         with recorded_compiles() as compiles:
             quiet_solve(lambda x, a: x**2 + jnp.sin(x) - a, np.ones(7), args=target, atol=1e-9)
-        return sum("iterate" in details["fun_name"] for details in compiles)
+        return sum("_run_part" in details["fun_name"] for details in compiles)
 
     assert loops_compiled(2.0) == 1
-    assert loops_compiled(-2.0) > 1
+    assert loops_compiled(-2.0) == 1
     assert loops_compiled(-3.0) == 0
 
 

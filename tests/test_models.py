@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kaczjax
@@ -42,6 +41,7 @@ def test_equinox_dropout(entry):
 
 @both
 def test_flax_dropout(entry):
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # it may lag behind the newest JAX
     rngs = nnx.Rngs(0)
     linear = nnx.Linear(1, 1, rngs=rngs, param_dtype=float)
     model, inputs = nnx.Sequential(nnx.Dropout(0.5, rngs=rngs), linear), jnp.ones((20, 1))

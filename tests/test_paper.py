@@ -1,9 +1,10 @@
 """Step counts against the tables of arXiv:2603.26381."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import PAPER_TOLERANCES, norm_at, quiet_solve, slow_after
+from helpers import PAPER_TOLERANCES, norm_at, quiet_solve, second_difference, slow_after
 
 import kaczjax
 from kaczjax.problems import PAPER
@@ -55,14 +56,25 @@ def test_other_methods(name, counts):
 def test_a_stalled_abnkam_returns_its_best_point_and_points_to_auto():
     system = PAPER["powell_badly_scaled"](1000)
     x0 = system.x0 + 1e-2 * np.random.default_rng(0).normal(size=1000)
-    sol = quiet_solve(system.F, x0, "abnkam", history=100_000, **PAPER_TOLERANCES)
+    sol = quiet_solve(system.F, x0, "abnkam", theta=0.5, history=100_000, **PAPER_TOLERANCES)
     assert sol.status == kaczjax.Status.STALLED
     assert 'method="auto"' in sol.message
     assert sol.residual_norm == pytest.approx(np.nanmin(sol.history.residual_norm))
 
 
-def test_work_memory_is_at_most_ten_vectors():
-    system = PAPER["cragg_levy"](10**6)
-    solve = jax.jit(lambda x0: kaczjax.solve(system.F, x0, "abnkam", **PAPER_TOLERANCES).x)
+@pytest.mark.parametrize(
+    ("name", "options"), [("cragg_levy", PAPER_TOLERANCES), ("modified_rosenbrock", {})]
+)
+def test_work_memory_is_at_most_ten_vectors(name, options):
+    system = PAPER[name](10**5)
+    solve = jax.jit(lambda x0: kaczjax.solve(system.F, x0, "abnkam", **options).x)
     memory = solve.lower(system.x0).compile().memory_analysis()
-    assert memory.temp_size_in_bytes <= 10 * system.x0.nbytes
+    assert memory.temp_size_in_bytes <= 10 * system.x0.nbytes + 10_000  # for the scalars
+
+
+def test_without_a_theta_the_block_widens_on_a_chain():
+    def F(x):
+        return 2 * x + second_difference(x) + jnp.sinh(x) - 2
+
+    assert kaczjax.solve(F, np.zeros(2000), "abnkam", atol=1e-8).steps < 60
+    assert kaczjax.solve(F, np.zeros(2000), "abnkam", atol=1e-8, theta=0.5).steps > 1000

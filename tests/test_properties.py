@@ -7,6 +7,8 @@ from helpers import DTYPES, quiet_solve, slow_after
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+pytestmark = pytest.mark.optimized
+
 
 def residual(xp, x, A, b, mix, scale, unit):
     x = x / unit
@@ -32,16 +34,28 @@ def F(x, *args):
         ],
     ),
 )
-@settings(max_examples=40, deadline=None, derandomize=True, database=None)
-@given(
-    seed=st.integers(0, 2**32 - 1),
-    decades=st.tuples(st.integers(-15, 15), st.integers(-5, 5), st.integers(-2, 2)),
-    consistent=st.booleans(),
-    deficient=st.booleans(),
-)
-@example(seed=0, decades=(10, -2, 2), consistent=True, deficient=True)  # abnkam drifts far
-@example(seed=0, decades=(3, 0, 0), consistent=False, deficient=True)  # and here with no root
-def test_success_means_a_small_residual(method, m, n, dtype, seed, decades, consistent, deficient):
+def test_success_means_a_small_residual(method, m, n, dtype):
+    successes = []
+
+    @settings(max_examples=40, deadline=None, derandomize=True, database=None)
+    @given(
+        seed=st.integers(0, 2**32 - 1),
+        decades=st.tuples(st.integers(-15, 15), st.integers(-5, 5), st.integers(-2, 2)),
+        consistent=st.booleans(),
+        deficient=st.booleans(),
+    )
+    @example(seed=0, decades=(10, -2, 2), consistent=True, deficient=True)  # abnkam drifts far
+    @example(seed=0, decades=(3, 0, 0), consistent=False, deficient=True)  # and here with no root
+    def check(seed, decades, consistent, deficient):
+        success = checked_solve(method, m, n, dtype, seed, decades, consistent, deficient)
+        if consistent:
+            successes.append(success)
+
+    check()
+    assert np.mean(successes) >= (0.3 if n > 100 else 0.85)  # the largest often run out of passes
+
+
+def checked_solve(method, m, n, dtype, seed, decades, consistent, deficient):
     rng = np.random.default_rng(seed)
     scale, unit, distance = 10.0 ** np.array(decades)
     A = (np.eye(m, n) + rng.normal(size=(m, n)) / (2 * n**0.5)).astype(dtype)
@@ -73,3 +87,4 @@ def test_success_means_a_small_residual(method, m, n, dtype, seed, decades, cons
         small = (1e-4 if dtype is np.float32 else 1e-8) * min(1 / scale, start)
         assert end <= max(small, rounding)
         assert end <= 1e-2 * terms
+    return bool(sol.success)

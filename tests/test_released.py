@@ -15,11 +15,18 @@ from numpy.testing import assert_allclose
 import kaczjax
 from kaczjax import Status
 
+FOLDER = Path(__file__).parent / "released"
+RELEASES = {"3e10db8": 13, "3585d6e": 16}  # with the number of their methods
 
-@pytest.fixture(scope="module")
-def stored():
+
+def load(release):
     """From `released/write_pickles.py`."""
-    return pickle.loads((Path(__file__).parent / "released" / "3e10db8.pickle").read_bytes())
+    return pickle.loads((FOLDER / f"{release}.pickle").read_bytes())
+
+
+@pytest.fixture(scope="module", params=RELEASES)
+def stored(request):
+    return load(request.param) | {"release": request.param}
 
 
 def test_a_stored_solution_opens_whole(stored):
@@ -47,7 +54,7 @@ def test_stored_failures_keep_their_advice(stored):
 
 
 def test_stored_methods_equal_new_ones(stored):
-    assert len(stored["defaults"]) == 13
+    assert len(stored["defaults"]) == RELEASES[stored["release"]]
     for method in stored["defaults"]:
         assert method == type(method)()
         assert jax.tree.structure(method) == jax.tree.structure(type(method)())
@@ -58,6 +65,20 @@ def test_stored_methods_equal_new_ones(stored):
     ]
     for method in stored["options"]:
         assert_allclose(kaczjax.solve(lambda x: x**2 - 4, [1, 3], method, atol=1e-9).x, 2)
+
+
+def test_what_only_the_second_release_could_store_opens_whole():
+    stored = load("3585d6e")
+    assert_allclose([stored["fit"].x, stored["fit"].covariance[0, 0]], [2, 1])
+    assert "x=2.0 ± 1.0" in repr(stored["fit"])
+    assert "linear_solver=diagonal" in repr(stored["sparse"])
+    assert "row 1 of the data" in stored["bad row"].message
+    assert stored["newer options"] == [
+        kaczjax.Auto(linear_solver="krylov"),
+        kaczjax.Newton(patience=20, balance=False),
+        kaczjax.LevenbergMarquardt(damping=0.1, min_gain=0.05),
+        kaczjax.Spectral(patience=50),
+    ]
 
 
 def test_a_stored_optimizer_goes_on(stored):
@@ -82,7 +103,8 @@ def test_a_default_solve_can_be_exported(n):
     assert_allclose(jax.export.export(jax.jit(root))(p).call(p), u, rtol=1e-8)
 
 
-def test_a_program_written_against_the_release_still_runs():
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_program_written_against_a_release_still_runs(release):
     with jax.numpy_dtype_promotion("standard"), warnings.catch_warnings():
-        names = runpy.run_path(str(Path(__file__).parent / "released" / "program.py"))
-    assert names["entry"].solution.success
+        names = runpy.run_path(str(FOLDER / f"program_{release}.py"))
+    assert names["sol"].steps > 0

@@ -193,6 +193,7 @@ def test_a_singular_factor_gives_way(shape):
 
 
 @pytest.mark.parametrize(("choice", "n"), [("dense", 150), ("krylov", 3), ("sparse", 3)])
+@pytest.mark.slow
 def test_the_display_names_the_solver(choice, n):
     sol = kaczjax.solve(lambda x: x**2 - 4, np.ones(n), linear_solver=choice, atol=1e-9)
     name = {"dense": "dense", "krylov": "Krylov", "sparse": "diagonal"}[choice]

@@ -106,6 +106,7 @@ def test_callback_gets_step_and_residual(transform):
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit, jax.vmap])
+@pytest.mark.slow
 def test_progress_bar_opens_and_closes_in_every_call(transform, capsys):
     solve = transform(lambda x0: kaczjax.solve(cubes, x0, "abnkam", progress=True))
     for _ in range(2):

@@ -14,8 +14,9 @@ from numpy.testing import assert_allclose
 
 import kaczjax
 from kaczjax import Status
-from kaczjax._engine.stopping.confirmation import confirm
-from kaczjax._solve import setup_of
+from kaczjax._engine.state import POLISH
+
+pytestmark = pytest.mark.optimized
 
 ACCURACY = {np.float64: 1e-7, np.float32: 1e-3}
 SHARE_SOLVED = {np.float64: 0.9, np.float32: 0.6}
@@ -34,12 +35,14 @@ def squares(x, targets, shift=0.0):
 
 
 @pytest.mark.parametrize("method", ["auto", "abnkam"])
+@pytest.mark.slow
 def test_a_tiny_unknown_is_solved_to_its_own_size(method):
     for tiny in (1e-14, 1e-30, 1e-60):
         sol = kaczjax.solve(squares, [1, 1], method, args=(np.array([2, tiny]), 0.0))
         assert_allclose(sol.x, np.sqrt([2, tiny]), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_product_of_tiny_unknowns():
     x = kaczjax.solve(lambda v: [v[0] * v[1] - 1e-18, v[0] - v[1] - 1e-7], [1, 1]).x
     large = (1e-7 + np.sqrt(1e-14 + 4e-18)) / 2
@@ -48,6 +51,7 @@ def test_a_product_of_tiny_unknowns():
 
 @DTYPES
 @pytest.mark.parametrize("neutralised", [0, 1])
+@pytest.mark.slow
 def test_weak_acids(dtype, neutralised):
     solutions, roots = [], []
     for constant, total in itertools.product(np.logspace(-2, -13, 12), np.logspace(0, -5, 6)):
@@ -112,7 +116,9 @@ ROOTLESS = {
 
 
 def beside_healthy_rows(x, kind, small):
-    last = jax.lax.switch(kind, list(ROOTLESS.values()), x[-1], small)
+    """The kind after the last rootless one has a root."""
+    kinds = [*ROOTLESS.values(), lambda x, small: small * (x**3 - 8)]
+    last = jax.lax.switch(kind, kinds, x[-1], small)
     return jnp.append(x[:-1] ** 3 + x[:-1] - 3, last)
 
 
@@ -124,21 +130,29 @@ def test_a_small_rootless_equation_is_not_hidden(dtype, n):
         x0 = dtype(rng.uniform(0.5, 5, n))
         sol = quiet_solve(beside_healthy_rows, x0, args=(np.array(kind), dtype(small)))
         assert not sol.success, (list(ROOTLESS)[kind], small, sol.x[-1])
+        if kind == 0:
+            args = np.array(len(ROOTLESS)), dtype(small)
+            assert kaczjax.solve(beside_healthy_rows, x0, args=args).x[-1] == pytest.approx(2, 1e-5)
 
 
 @pytest.mark.slow
 def test_a_wave_far_from_the_origin_is_not_taken_for_rounding():
-    def F(x):
-        return jnp.stack([x[0] ** 3 + x[0] - 3, 1e-20 * (jnp.cos(x[1]) + 1.5)])
+    def F(x, level):
+        return jnp.stack([x[0] ** 3 + x[0] - 3, 1e-20 * (jnp.cos(x[1]) + level)])
 
-    def solve(start):
-        return kaczjax.solve(F, jnp.stack([1.0, start]), "newton").success
+    @jax.jit
+    @jax.vmap
+    def solve(start, level):
+        return kaczjax.solve(F, jnp.stack([1.0, start]), "newton", args=level).success
 
-    assert not jax.vmap(solve)(np.geomspace(1e2, 1e9, 3500)).any()
+    starts = np.geomspace(1e2, 1e9, 3500)
+    assert not solve(starts, np.full(3500, 1.5)).any()
+    assert solve(starts, np.full(3500, 0.5)).mean() >= 0.9
 
 
 def test_the_rootless_square_that_was_reported():
     assert not quiet_solve(squares, [1, 1], args=(np.array([2, -1e-12]), 0.0)).success
+    assert kaczjax.solve(squares, [1, 1], args=(np.array([2, 1e-12]), 0.0)).success
 
 
 @pytest.mark.slow
@@ -149,6 +163,7 @@ def test_float32_solves_a_fine_mesh_or_says_that_it_cannot():
 
     sol = quiet_solve(heat, np.full(3000, 300, np.float32))
     assert abs(sol.x.max() - 305) < 0.3 if sol.success else "float64 would help" in sol.message
+    assert kaczjax.solve(heat, np.full(3000, 300.0)).x.max() == pytest.approx(305, abs=1e-3)
 
 
 @pytest.mark.parametrize("n", [6, 10])
@@ -166,10 +181,16 @@ def test_an_ill_conditioned_linear_system_needs_float64(n):
         assert_allclose(double.x, root, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_running_out_of_steps_does_not_loosen_the_test():
-    for steps in range(1, 30):
-        sol = quiet_solve(lambda x: 1e-12 * (x**2 + 1), np.float32(1e6), max_steps=steps)
-        assert not sol.success
+    def solve(level, steps):
+        args = np.float32(level)
+        return quiet_solve(
+            lambda x, c: 1e-12 * (x**2 + c), np.float32(1e6), args=args, max_steps=steps
+        )
+
+    assert not any(solve(1, steps).success for steps in range(1, 30))
+    assert solve(-1, 60).success
 
 
 # name: (F, root, error in float64, error in float32)
@@ -356,6 +377,9 @@ def test_a_saturating_curve_between_bounds_is_not_taken_for_rounding(n):
         place, x0 = rng.uniform(-5, 5), np.append(np.ones(n - 1), rng.uniform(lower, upper))
         sol = quiet_solve(F, x0, args=place, bounds=(lower, upper))
         assert not sol.success or sol.x[-1] == pytest.approx(place)
+        x0[-1] = place + 1  # from here Newton's steps converge
+        sol = kaczjax.solve(F, x0, args=place, bounds=(lower, upper))
+        assert sol.x[-1] == pytest.approx(place)
 
 
 @DTYPES
@@ -370,7 +394,38 @@ def test_rounding_far_along_a_null_space_is_no_root(dtype, dense_limit):
     for sign, conflict, distance in itertools.product((1, -1), (0, 1), (4, 5, 11, 70)):
         far = dtype(distance / np.finfo(dtype).eps) * np.ones(2, dtype)
         args = (np.array(sign, dtype), np.array(conflict, dtype))
-        problem = setup_of(F, 0 * far, "auto", False, args=args, dense_limit=dense_limit).problem
-        start_norm = jnp.linalg.norm(F(0 * far, *args))
-        found = jax.jit(confirm)(problem, problem.x.pack([far]), start_norm, np.int32(5000), True)
-        assert not found.is_root, (sign, conflict, distance)
+        run = kaczjax.start(F, 0 * far, "newton", args=args, dense_limit=dense_limit)
+        assert not polished_from(run, far, jnp.linalg.norm(F(0 * far, *args))).success
+    # Near the origin the same roots pass.
+    args = (np.array(1, dtype), np.array(0, dtype))
+    run = kaczjax.start(F, 0 * far, "newton", args=args, dense_limit=dense_limit)
+    assert polished_from(run, np.array([0, -0.25], dtype), dtype(0.25)).success
+
+
+def polished_from(run, x, start_norm):
+    """The solution, if the last search had ended at x."""
+    packed = run._snapshot.state
+    state = packed.unpack()
+    here = state.here._replace(x=run._setup.problem.x.pack([jnp.asarray(x)]))
+    review = state.review._replace(duty=POLISH, outcome=int(Status.STALLED))
+    state = packed.holding(state._replace(here=here, start_norm=start_norm, review=review))
+    return kaczjax.Run(run._setup, run._snapshot._replace(state=state)).finish().solution()
+
+
+@DTYPES
+@pytest.mark.slow
+def test_the_short_test_passes_no_double_root_and_no_near_miss(dtype):
+    """Starts lie at about the length of its probe from the minimum, where luck could help."""
+
+    @jax.jit
+    @jax.vmap
+    def solve(x0, gap):
+        sol = kaczjax.solve(lambda x: (x - 3) ** 2 + gap**2, x0, "newton")
+        return sol.success, sol.x
+
+    rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
+    starts = dtype(3 + 3 * eps**0.5 * 10 ** rng.uniform(-2, 1, 4000) * rng.choice([-1, 1], 4000))
+    assert not solve(starts, dtype(eps * 10 ** rng.uniform(2.5, 6, 4000)))[0].any()
+    success, x = solve(starts, 0 * starts)
+    assert success.mean() >= 0.9
+    assert_allclose(x[success], 3, rtol=1e-8 if dtype is np.float64 else 1e-4)

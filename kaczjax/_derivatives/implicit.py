@@ -27,7 +27,7 @@ from .._linear.pseudoinverse import (
     choose_scaling,
     is_regular,
 )
-from .._linear.solve import THREE_DIGITS, System, prepare
+from .._linear.refinement import THREE_DIGITS, System, prepare
 from .._linear.vector import Vector
 from .._shards import axes_of, varying_like
 from .._transforms import bounded_jit, constant, is_traced, select
@@ -160,7 +160,7 @@ def _within_budget(root: _Root, point: Linearization) -> Any:
 def _solve_square(root: _Root, J: LinearMap, at: Linearization, b: Vector, allowed: Any) -> Vector:
     problem, allowed = root.problem, allowed & _within_budget(root, at)
     policy = problem.policy(least_squares=False)
-    system, _ = prepare(_jacobian(problem, at), abs(at.x), policy, allowed)
+    system = prepare(_jacobian(problem, at), abs(at.x), policy, allowed)
     if problem.is_fit and not problem.is_small:
         # A singular Hessian has b in its range, and is blurred by the gradient that is left.
         rows, columns = system.scaling

@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from .._inputs.constraints import Box
 from .._inputs.equations import Equations
-from .._inputs.objective import pull_back
 from .._inputs.problem import Problem
 from .._inputs.tracing import Program
 from .._linear.linearization import Linearization
@@ -42,7 +41,7 @@ class _Gradient:
         layout, box = self.equations.signature.x, self.box
         x = layout.pack(arrays)
         point = Linearization(weighted, box.project(x) if box else x, self.program.primitives)
-        gradient = pull_back(point, point.f)
+        gradient = point.pull_back(point.f)
         if box is not None:
             is_held = x.map(lambda v, low, high: (v <= low) | (v >= high), box.lower, box.upper)
             gradient = is_held.map(jnp.where, x - lax.stop_gradient(x), gradient)

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from .._inputs.objective import Objective, merit_at
 from .._inputs.problem import Problem
-from .._linear.dense import MOST_ENTRIES
+from .._linear.sizes import MOST_ENTRIES
 from .._linear.triangle import Spectrum, column_norms
 from .._linear.vector import Vector, ratio
 

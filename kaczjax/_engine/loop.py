@@ -10,20 +10,21 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._control import while_loop
+from .._goals import targets
 from .._inputs.data import views
 from .._inputs.problem import Problem
 from .._linear.linearization import Evaluation
 from .._linear.vector import Vector
 from .._solution import Status
-from .._transforms import select
-from ..methods._contract import MINIMUM, RUNNING, Stepper, Turn, first_status
-from . import history
+from .._transforms import may_hold, select
+from ..methods._contract import RESTING, RUNNING, SMALL, Proposal, Stepper, Turn, first_status
+from . import history, probe
 from .setup import Limits
-from .state import BEGIN, NOW, RESUME, TRY, Point, State
-from .stopping import targets
+from .state import BEGIN, PROBE, RESUME, SEARCH, TRY, Point, State
 
 
 class _Visit(NamedTuple):
@@ -53,54 +54,81 @@ class Resampling(NamedTuple):
 
 def iterate(
     fixed: Problem,
-    method: Stepper,
+    method_at: Callable[[State], Stepper],
     state: State,
     memory: Any,
     limits: Limits,
     pause: Limits,
-    wanted: Any = True,
+    is_wanted: Callable[[State], Any],
     resampling: Resampling | None = None,
 ) -> tuple[State, Any]:
-    """Take turns until the method ends, pauses or needs a check. Pausing changes no iterate."""
+    """Take turns until the method ends or pauses. Pausing changes no iterate."""
 
     def is_active(carry: tuple[State, Any]) -> Array:
-        return wanted & carry[0].is_active(limits, pause) & ~carry[0].awaits_check
+        return is_wanted(carry[0]) & carry[0].is_active(limits, pause)
 
-    def turn(carry: tuple[State, Any]) -> tuple[State, Any]:
-        before, memory = carry
-        problem = fixed if resampling is None else resampling.problem_at(before)
-        visit = judged = _evaluate(problem, method, before, memory)
-        if resampling is not None:
-            judged = visit._replace(point=resampling.estimate(before.here, visit.point))
-        state, gained = _judge(problem, method, before, memory, judged)
-
+    def body(carry: tuple[State, Any]) -> tuple[State, Any]:
+        state, memory = carry
+        method = method_at(state)  # in here, or XLA would compile a kernel for each of its numbers
+        problem = fixed if resampling is None else resampling.problem_at(state)
         # Under vmap, finished members come here too. They must not prolong inner loops.
-        wants_step = is_active(carry) & ~visit.refused & (state.status == RUNNING)
-        has_steps = (state.steps < jnp.minimum(limits.steps, pause.steps)) | state.wants_check
-        last_pass = jnp.minimum(limits.passes, pause.passes + state.stage.turn_passes)
-        offer = Turn(
-            point=visit.evaluation,
-            merit=visit.point.merit,
-            norm=visit.point.norm,
-            last_step=state.step,
-            last_step_norm2=state.step_norm2,
-            steps=state.steps,
-            shortenings=state.shortenings,
-            last_merit=before.here.merit,
-            gained=gained,
-            mark=state.mark,
-            target=targets.target(problem, state.start_norm),
-            extent=state.extent,
-            start_merit=state.start_norm * _typical_weight(problem),
-            lowest=state.best.merit,
-            is_first=before.phase == BEGIN,
-            is_new=wants_step & visit.arrived,
-            may_extrapolate=state.stage.label == 0,
-            passes_left=jnp.where(wants_step & has_steps, last_pass - state.passes, 0),
-        )
-        return _choose_step(problem, method, state, memory, offer, wants_step, visit.refused)
+        return turn(problem, method, state, memory, limits, pause, is_active(carry), resampling)
 
-    return while_loop(is_active, turn, (state, memory))
+    return while_loop(is_active, body, (state, memory))
+
+
+def turn(
+    problem: Problem,
+    method: Stepper,
+    before: State,
+    memory: Any,
+    limits: Limits,
+    pause: Limits,
+    active: Any,
+    resampling: Resampling | None = None,
+) -> tuple[State, Any]:
+    is_exact = method.solves_exactly(problem, memory) if problem.uses_default_rule else np.False_
+    is_away = before.duty == PROBE if may_hold(is_exact) else np.False_
+    visit = judged = _evaluate(problem, method, before, memory, is_away)
+    if resampling is not None:
+        judged = visit._replace(point=resampling.estimate(before.here, visit.point))
+    state, gained = _judge(problem, method, before, memory, judged)
+    if may_hold(is_exact):
+        state = probe.begin_if_due(state, is_exact)
+
+    visit.evaluation.x = state.here.x  # the same wherever a step is wanted, and a vector less
+    wants_step = active & ~visit.refused & (state.status == RUNNING)
+    last_pass = jnp.minimum(limits.passes, pause.passes + state.reserve)
+    may_spend = wants_step & state.has_steps(limits, pause.steps)
+    offer = Turn(
+        point=visit.evaluation,
+        merit=visit.point.merit,
+        norm=visit.point.norm,
+        last_step=state.length * state.step,
+        last_step_norm2=state.step_norm2,
+        steps=state.steps,
+        shortenings=state.shortenings,
+        last_length=before.length,
+        last_merit=before.here.merit,
+        gained=gained,
+        target=targets.target(problem, state.start_norm),
+        extent=state.extent,
+        start_merit=state.start_norm * _typical_weight(problem),
+        lowest=state.best.merit,
+        start_norm=state.start_norm,
+        is_first=before.phase == BEGIN,
+        is_new=wants_step & visit.arrived,
+        is_refused=visit.refused,
+        is_probe=state.duty == PROBE if may_hold(is_exact) else np.False_,
+        passes_left=jnp.where(may_spend, last_pass - state.passes, 0),
+    )
+    proposal, is_search = method.step(problem, offer, memory), ~method.polishes
+    if may_hold(is_exact):
+        has_steps = state.steps < limits.steps
+        state, proposal = probe.answer(problem, state, proposal, is_away, has_steps)
+        is_search = state.duty == SEARCH
+    state = _choose_step(problem, method, state, memory, offer, proposal, wants_step, is_search)
+    return state, proposal.memory
 
 
 def _typical_weight(problem: Problem) -> Any:
@@ -108,15 +136,16 @@ def _typical_weight(problem: Problem) -> Any:
     return 1 if weights is None or not problem.is_fit else weights.sum() / weights.size
 
 
-def _evaluate(problem: Problem, method: Stepper, state: State, memory: Any) -> _Visit:
+def _evaluate(problem: Problem, method: Stepper, state: State, memory: Any, is_away: Any) -> _Visit:
+    """A point that `is_away` only serves a test, and the run does not move there."""
     is_first, is_trial = state.phase == BEGIN, state.phase == TRY
-    moves = is_trial & jnp.isfinite(state.step_norm2)
-    trial = problem.project(method.trial(state.here.x, state.step, memory))
+    moves: Any = select(is_trial, jnp.isfinite(state.step_norm2), np.False_)
+    trial = problem.project(method.trial(state.here.x, state.length * state.step, memory))
     x = select(moves, trial, state.here.x)
     evaluation, point = _measure(problem, method, x)
     merit = jnp.where(jnp.isfinite(point.norm), point.merit, point.norm)
-    arrived = (is_first | moves) & method.accepts(problem, merit, is_first, memory)
-    return _Visit(evaluation, point, arrived, arrived & is_trial, is_trial & ~arrived)
+    arrived = (is_first | moves) & method.accepts(problem, merit, memory) & ~is_away
+    return _Visit(evaluation, point, arrived, arrived & is_trial, is_trial & ~(arrived | is_away))
 
 
 def _measure(problem: Problem, method: Stepper, x: Vector) -> tuple[Evaluation, Point]:
@@ -124,7 +153,7 @@ def _measure(problem: Problem, method: Stepper, x: Vector) -> tuple[Evaluation, 
         point = Point(x, *views.norms_on_all_rows(problem, x))
         return Evaluation(lambda _: Vector((point.merit,)), x), point
     evaluation = problem.linearize(x) if method.needs_products else Evaluation(problem.weighted, x)
-    merit = evaluation.f.norm(evaluation.peak)
+    merit = evaluation.f.norm(evaluation.peak if method.needs_peak else None)
     if problem.row_weights is None:
         return evaluation, Point(x, merit, None)
     return evaluation, Point(x, problem.unweighted(evaluation.f).norm(), merit)
@@ -134,48 +163,51 @@ def _judge(
     problem: Problem, method: Stepper, state: State, memory: Any, visit: _Visit
 ) -> tuple[State, Array]:
     """The state after the visit, and whether that counts as progress."""
-    _, point, arrived, stepped, _ = visit
+    point, arrived, is_search = visit.point, visit.arrived, ~method.polishes
+    stepped = visit.stepped & is_search  # polishing counts as passes, not as steps
     steps = state.steps + stepped.astype(jnp.int32)
     passes = state.passes + (state.phase != RESUME).astype(jnp.int32)
     is_start = jnp.isinf(state.start_norm) & jnp.isfinite(point.norm)
     start_norm = jnp.where(is_start, point.norm, state.start_norm)
-    target = targets.target(problem, start_norm)
-    is_small = arrived & jnp.isfinite(point.norm) & (point.norm <= target)
-    was_small = jnp.isfinite(state.best.norm) & (state.best.norm <= target)
-    # With row weights, a point within the target beats one of lower merit that is not.
-    improved = arrived & jnp.where(was_small == is_small, point.merit < state.best.merit, is_small)
 
-    step, step_norm2 = state.step, state.step_norm2
+    step, length, step_norm2 = state.step, state.length, state.step_norm2
     if problem.constraint is not None:
-        step = select(stepped, point.x - state.here.x, step)
-        step_norm2 = step @ step
+        step, length = select(visit.stepped, (point.x - state.here.x, 1), (step, length))
+        step_norm2 = length**2 * (step @ step)
 
     patience = method.patience_for(problem, memory, state.last_gain - state.first_step)
     gained = arrived & (point.merit < (1 - patience.gain) * state.mark)
     last_gain = jnp.where(gained, steps, state.last_gain)
-    # Under the default rule a small residual is only a reason to look closer.
-    is_root = problem.tolerances is not None and point.norm <= targets.root_tolerance(
-        problem, start_norm
-    )
+    is_found = arrived & is_search & jnp.isfinite(point.norm)
+    is_small = is_found & (point.norm <= targets.root_tolerance(problem, start_norm))
+    is_noise = is_found & (point.norm <= targets.noise_target(problem))
+    # With row weights, a point within the target beats one of lower merit that is not.
+    improved = arrived & (point.merit < state.best.merit)
+    review, is_resting = state.review, np.False_
+    if not problem.uses_default_rule:
+        improved |= is_small
+    elif method.is_guaranteed:
+        is_small = np.False_
+    else:
+        assert review is not None
+        is_resting = stepped & ~gained & (step_norm2 <= problem.eps * state.extent**2)
+        is_resting &= passes >= review.next_due
+    if review is not None:
+        review = review._replace(is_tested=review.is_tested & ~improved)
     status = first_status(
-        (is_small & is_root, Status.CONVERGED),
-        (arrived & (point.norm <= targets.noise_target(problem)), Status.NOISE_LEVEL_REACHED),
+        (is_small, SMALL if problem.uses_default_rule else Status.CONVERGED),
+        (is_noise, Status.NOISE_LEVEL_REACHED),
         ((state.phase == BEGIN) & ~arrived, Status.NONFINITE),
-        (steps - last_gain > patience.steps, patience.status),
+        (is_search & (steps - last_gain > patience.steps), patience.status),
+        (is_resting, RESTING),
     )
-
-    next_check = state.next_check
-    if next_check is not None and not method.is_guaranteed:
-        # A short step without gain hints at rounding. It is never itself a reason for success.
-        resting = stepped & ~gained & (step_norm2 <= problem.eps * state.extent**2)
-        is_due = ((resting | is_small) & (passes >= next_check)) | (is_small & ~was_small)
-        next_check = jnp.where(is_due, NOW, next_check)
 
     is_recorded = stepped | (arrived & is_start & (steps == 0))
     later = state._replace(
         here=select(arrived, point, state.here),
-        best=select(improved, point, state.best),
+        best=select(improved | is_noise, point, state.best),
         step=step,
+        length=length,
         step_norm2=step_norm2,
         extent=state.extent + jnp.where(stepped, jnp.sqrt(step_norm2), 0),
         start_norm=start_norm,
@@ -184,8 +216,7 @@ def _judge(
         status=status,
         steps=steps,
         passes=passes,
-        next_check=next_check,
-        is_refuted=None if state.is_refuted is None else state.is_refuted & ~improved,
+        review=review,
         history=history.record_point(state.history, problem, steps, point, is_recorded),
     )
     return later, gained
@@ -197,32 +228,45 @@ def _choose_step(
     state: State,
     memory: Any,
     turn: Turn,
+    proposal: Proposal,
     wants_step: Array,
-    refused: Array,
-) -> tuple[State, Any]:
-    """The method's next step, or a shorter one in place of a step that it has refused."""
-    proposal = method.propose(problem, turn, memory)
-    proposed = wants_step & proposal.ready
-    factor, is_exhausted = method.shortening(state.step_norm2, state.extent, state.shortenings)
+    is_search: Any,
+) -> State:
+    """Take up the proposal, or else shorten a step that the method has refused."""
+    refused = turn.is_refused
+    is_answered = wants_step & proposal.ready
+    proposed = is_answered & (proposal.status == RUNNING)
+    factor, is_exhausted = method.shortening(turn, memory)
     factor = jnp.where(refused, factor, 1)
-    step = select(proposed, proposal.step, factor * state.step)
+    step, length = (proposal.step, 1) if proposal.keeps_last else (state.step, state.length)
+    step = select(proposed, proposal.step, step)
+    length = jnp.where(proposed, proposal.length, factor * length)
+    if proposal.norm2 is None:
+        step_norm2 = length**2 * (step @ step)
+    else:
+        step_norm2 = jnp.where(proposed, length**2 * proposal.norm2, factor**2 * state.step_norm2)
 
     gives_up = refused & (is_exhausted | jnp.isnan(state.step_norm2))
     status = first_status(
-        (proposed, jnp.asarray(proposal.status, jnp.int32)),
+        (is_answered, jnp.asarray(proposal.status, jnp.int32)),
         (gives_up & ~jnp.isfinite(turn.merit + state.step_norm2), Status.NONFINITE),
         (gives_up, method.patience_for(problem, memory, state.last_gain - state.first_step).status),
         otherwise=state.status,
     )
-    later = state._replace(
+    return state._replace(
         step=step,
-        step_norm2=step @ step,
+        length=length,
+        step_norm2=step_norm2,
         shortenings=jnp.where(proposed, 0, state.shortenings + refused.astype(jnp.int32)),
         phase=jnp.where(proposed | refused, jnp.int32(TRY), RESUME),
         status=status,
         passes=state.passes + proposal.passes,
-        history=history.record_step(state.history, state.steps, proposal.record, proposed, factor),
+        rung=jnp.where(wants_step & is_search, proposal.rung, state.rung),
+        history=history.record_step(
+            state.history,
+            state.steps,
+            proposal.record,
+            proposed & is_search,
+            jnp.where(is_search, factor, 1),
+        ),
     )
-    if problem.is_fit:  # rounding may favour an earlier point, but this one is verified
-        later = later._replace(best=select(status <= MINIMUM, state.here, state.best))
-    return later, proposal.memory

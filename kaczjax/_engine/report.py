@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._control import when
@@ -13,11 +14,12 @@ from .._derivatives.failures import marked, only_if
 from .._derivatives.implicit import differentiable_root
 from .._derivatives.minimum import differentiable_minimum
 from .._derivatives.missing_rules import forward_only
-from .._inputs.data import views
+from .._goals import targets
 from .._inputs.data.rows import NO_ROW
 from .._inputs.equations import Equations
 from .._inputs.problem import Problem
 from .._linear.vector import Vector, usable_unit
+from .._packing import Packed
 from .._solution import Context, History, Solution, Status
 from .._transforms import bounded_jit, constant
 from ..methods._contract import MINIMUM, RUNNING, first_status
@@ -25,7 +27,6 @@ from .covariance import covariance
 from .history import published, without_untaken_step
 from .setup import Setup, Task
 from .state import State
-from .stopping import targets
 
 
 class _Report(NamedTuple):
@@ -46,16 +47,16 @@ class _Report(NamedTuple):
     covariance: Array | None
 
 
-def solution_of(setup: Setup, state: State) -> Solution:
-    problem, arrays = setup.problem, _report(setup.task, state)
+def solution_of(setup: Setup, state: Packed[State]) -> Solution:
+    problem, outline = setup.problem, setup.outline
+    places = np.array([outline.label_numbers, outline.first_solvers], np.int32)
+    arrays = _report(setup.task, state, places)
     context = Context(
         setup.method.name,
-        setup.labels,
+        outline.labels,
         constrained=problem.constraint is not None,
         single_precision=not problem.is_double,
-        linear_solvers=tuple(
-            m.linear_solver_name(views.view(problem, m.reads)) for _, m, *_ in setup.stages
-        ),
+        linear_solvers=outline.linear_solvers,
         could_be_sparse=problem.could_be_sparse,
         has_data=problem.table is not None,
         is_fit=problem.is_fit,
@@ -71,15 +72,17 @@ def solution_of(setup: Setup, state: State) -> Solution:
 
 
 @bounded_jit
-def _report(task: Task, state: State) -> _Report:
-    problem, x = task.problem, state.best.x
-    found = verdict(constant(task), state, state.best.norm) == int(Status.CONVERGED)
+def _report(task: Task, packed: Packed[State], places: Array) -> _Report:
+    """`places` has, for each stage, the numbers of its label and of its first linear solver."""
+    state = packed.unpack()
+    problem, x, (label, first_solver) = task.problem, state.best.x, places[:, state.stage]
+    found = verdict(constant(task), state) == int(Status.CONVERGED)
     x, mark = differentiable(task, state, x, found)
     # The last word goes to the residual that the user sees.
     residual, aux, norm = _evaluate(problem, x)
     if not problem.has_vjp():
         residual, aux = forward_only((residual, aux))
-    status = verdict(constant(task), state, norm)
+    status = verdict(constant(task), state, norm if problem.has_norm_target else None)
     success = status <= int(Status.NOISE_LEVEL_REACHED)
     if problem.is_fit:  # then the norm is a result too, and has a derivative
         scaled = only_if(success, problem.f.pack(residual)) / (unit := usable_unit(norm))
@@ -96,10 +99,10 @@ def _report(task: Task, state: State) -> _Report:
         residual_norm=norm,
         steps=state.steps,
         passes=state.passes,
-        stage=state.stage.label,
+        stage=label,
         aux=[marked(a, mark) if moves else a for a, moves in zip(aux, moves_aux, strict=True)],
         history=without_untaken_step(state.history, state.steps),
-        loop=state.stage.number,
+        loop=first_solver + state.rung,
         bad_row=_bad_row(constant(problem), constant(x), ~success),
         covariance=marked(covariance(problem, x, success), mark) if task.wants_covariance else None,
     )
@@ -145,23 +148,25 @@ def _bad_row(problem: Problem, x: Vector, has_failed: Array) -> Array | None:
     return when(has_failed, find, jnp.int32(NO_ROW))
 
 
-def verdict(task: Task, state: State, norm: Array) -> Array:
-    """The status of the best point, if its residual has this norm."""
+def verdict(task: Task, state: State, norm: Array | None = None) -> Array:
+    """The status of the best point, by the `norm` of its residual or else by the loop's record."""
     problem = task.problem
     evaluated = jnp.isfinite(state.start_norm)
+    is_unknown = ~evaluated if norm is None else np.False_  # max_passes allowed no evaluation
+    norm = state.best.norm if norm is None else norm
     start_norm = jnp.where(evaluated, state.start_norm, norm)
     stopped_by_caller = state.can_go_on(task.limits)
     out_of_steps = stopped_by_caller | (evaluated & (state.steps >= task.limits.steps))
     claimed = state.status == int(Status.CONVERGED)
     is_root = norm <= targets.root_tolerance(problem, start_norm)
-    if problem.tolerances is None:  # two evaluations at rounding level differ
+    if problem.uses_default_rule:  # two evaluations at rounding level differ
         is_root = claimed
     if problem.is_fit:
         is_root = state.status <= MINIMUM
     invalid_start = ~evaluated & (state.status == int(Status.NONFINITE))
     return first_status(
-        (invalid_start | ~jnp.isfinite(norm), Status.NONFINITE),
-        (is_root, Status.CONVERGED),
+        (invalid_start | ~(jnp.isfinite(norm) | is_unknown), Status.NONFINITE),
+        (is_root & ~is_unknown, Status.CONVERGED),
         (norm <= targets.noise_target(problem), Status.NOISE_LEVEL_REACHED),
         (claimed, Status.STALLED),
         ((state.status == RUNNING) & out_of_steps, Status.MAX_STEPS),

@@ -12,8 +12,9 @@ import numpy as np
 from .._inputs.checks import LARGEST_COUNT
 from .._inputs.problem import Problem
 from .._linear.pseudoinverse import LinearSettings
-from ..methods._contract import Method, Stage
-from ..methods._with_data import stages_with_data
+from .._transforms import CACHE_SIZE
+from ..methods._contract import Method
+from .plan import Outline, Plan
 
 NEVER = np.int32(LARGEST_COUNT)
 
@@ -52,18 +53,18 @@ class Setup:
         return Task(self.problem, self.limits, self.derivative, self.wants_covariance)
 
     @functools.cached_property
-    def stages(self) -> tuple[Stage, ...]:
-        if self.problem.is_sampled:
-            return stages_with_data(self.method, self.problem)
-        return self.method.stages(self.problem)
+    def plan(self) -> Plan:
+        return Plan.of(self.problem, self.method)
 
     @property
-    def labels(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(stage.label for stage in self.stages))
+    def outline(self) -> Outline:
+        """It depends on no value, and a repeated call should not wait for it."""
+        slot = _outline_slot(jax.tree.structure(self))
+        if not slot:
+            jax.eval_shape(lambda setup: slot.append(setup.plan.outline()), self)
+        return slot[0]
 
-    @functools.cached_property
-    def kinds(self) -> tuple[int, ...]:
-        """A number for each stage, shared by those that can share a compiled loop."""
-        structures = [jax.tree.structure(stage.method) for stage in self.stages]
-        distinct = list(dict.fromkeys(structures))
-        return tuple(map(distinct.index, structures))
+
+@functools.lru_cache(maxsize=CACHE_SIZE)
+def _outline_slot(structure: Any) -> list[Outline]:
+    return []

@@ -1,128 +1,175 @@
-"""Begin a run, and pass it on from one stage to the next."""
+"""Begin a run, and decide what follows when a loop stops: polishing, a check, or the next stage."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._goals import targets
 from .._inputs.constraints import Box, is_empty
-from .._inputs.data import views
-from .._inputs.data.table import Part
-from .._inputs.problem import Problem
 from .._linear.vector import Vector
 from .._solution import Status
-from .._transforms import bounded_jit, select
-from ..methods._contract import NO_STEP, RUNNING, Origin, Stepper, first_status
+from .._transforms import select
+from ..methods._contract import (
+    FAR,
+    MINIMUM,
+    NO_STEP,
+    RESTING,
+    RUNNING,
+    SMALL,
+    UNCERTAIN,
+    Origin,
+    first_status,
+)
 from . import history
-from .sampled.loop import turn_passes
 from .setup import Setup
-from .state import BEGIN, OVER, Place, State, at_start
-
-_ALMOST = 1e-4
+from .state import BEGIN, CHECK, POLISH, SEARCH, State, at_start
 
 
-class Succession(NamedTuple):
-    """The stages as arrays, for a traced index."""
-
-    places: Place
-    origins: Any
-    wins_ties: Any
-    are_guaranteed: Any
-
-    @staticmethod
-    def of(setup: Setup) -> Succession:
-        stages = setup.stages
-        places = [_place(setup, number) for number in range(len(stages))]
-        return Succession(
-            Place(*np.array(places, np.int32).T),
-            np.array([stage.origin for stage in stages], np.int32),
-            np.array([stage.wins_ties for stage in stages]),
-            np.array([stage.method.is_guaranteed for stage in stages]),
-        )
-
-
-def _place(setup: Setup, number: int) -> Place:
-    label, method, *_ = setup.stages[number]
-    return Place(number, setup.labels.index(label), turn_passes(setup.problem, method))
-
-
-@bounded_jit
-def begin(setup: Setup) -> tuple[State, Any]:
-    """The state, and the first stage's memory."""
+def begin(setup: Setup) -> State:
     problem = setup.problem
-    passes = problem.setup_passes + 1  # one is kept for the reported residual
-    blank = history.blank(problem, setup.history)
-    state = at_start(problem, problem.x0(), _place(setup, 0), passes, blank)
+    state = at_start(setup, history.blank(problem, setup.history))
     if isinstance(problem.constraint, Box):  # traced bounds could not be checked earlier
         status = first_status(
             (is_empty(problem.constraint), Status.NONFINITE), otherwise=state.status
         )
         state = state._replace(status=status)
-    return state, _memory_for(problem, setup.stages[0].method, state.step)
+    return state
 
 
-@bounded_jit
-def blank_memory(problem: Problem, method: Stepper, state: State) -> Any:
-    return _memory_for(problem, method, 0 * state.best.x)
+def row_of(setup: Setup, state: State) -> Any:
+    """Of the plan, for the loop that is to run."""
+    if setup.plan.polisher is None:
+        return state.stage
+    return jnp.where(state.duty == POLISH, len(setup.plan.stages), state.stage)
 
 
-def _memory_for(problem: Problem, method: Stepper, zero: Vector) -> Any:
-    if problem.is_sampled and method.reads is not Part.ALL:
-        problem = views.drawn(problem, method.reads, jnp.int32(0))
-    return method.blank_memory(problem, zero)
+def move_on(setup: Setup, state: State) -> State:
+    """A state whose loop has not ended stays as it is."""
+    origin: Any = np.int32(Origin.HERE)
+    if setup.problem.is_sampled:
+        state = _review_sample(setup, state)
+    else:
+        state = keep_verified(state)
+        if state.review is not None:
+            state, origin = _review(setup, state)
+    if len(setup.plan.stages) > 1:
+        state, origin = _hand_over(setup, state, origin)
+    is_internal = state.status > int(max(Status))
+    state = state._replace(status=jnp.where(is_internal, int(Status.STALLED), state.status))
+    x = _point_at(setup, state, origin)
+    extent = state.extent
+    if len(setup.plan.stages) > 1:  # after one that ran off, every step would look like rounding
+        extent = jnp.where(origin == Origin.HERE.value, extent, 1 + x.norm())
+    reserve = jnp.array(setup.plan.reserves, np.int32)[row_of(setup, state)]
+    return state._replace(
+        here=state.here._replace(x=x),
+        extent=extent,
+        reserve=select(state.duty == CHECK, 1, reserve),
+    )
 
 
-@bounded_jit
-def hand_over(problem: Problem, stages: Succession, state: State) -> State:
+def keep_verified(state: State) -> State:
+    """Rounding may favour an earlier point, but a loop that claims success has verified this."""
+    is_verified = (state.status == int(Status.CONVERGED)) | (state.status <= MINIMUM)
+    return state._replace(best=select(is_verified, state.here, state.best))
+
+
+def _review(setup: Setup, state: State) -> tuple[State, Array]:
+    """A search that has come to rest or failed may be at a root, so polish its point."""
+    review, status, problem = state.review, state.status, setup.problem
+    assert review is not None
+    is_search = review.duty == SEARCH
+    gave_up = state.has_failed & ~review.is_tested & jnp.isfinite(state.best.norm)
+    polishes = is_search & (gave_up | (status == SMALL) | (status == RESTING))
+
+    returns = ~is_search & (status != RUNNING)
+    resumes = returns & (status == FAR) & (review.outcome == RESTING)
+    is_noise = state.best.norm <= targets.noise_target(problem)
+    outcome = first_status(
+        (status == int(Status.CONVERGED), Status.CONVERGED),
+        (resumes, RUNNING),
+        (is_noise, Status.NOISE_LEVEL_REACHED),
+        (status == UNCERTAIN, UNCERTAIN),
+        otherwise=jnp.maximum(review.outcome, int(Status.STALLED)),
+    )
+    later = state._replace(
+        status=jnp.where(polishes, RUNNING, jnp.where(returns, outcome, status)),
+        phase=jnp.where(polishes | resumes, BEGIN, state.phase),
+        review=review._replace(
+            duty=jnp.where(polishes, POLISH, jnp.where(returns, SEARCH, review.duty)),
+            outcome=jnp.where(polishes, status, review.outcome),
+            # Spacing the looks keeps their share of the work small.
+            next_due=jnp.where(resumes, state.passes + state.passes // 4, review.next_due),
+            is_tested=review.is_tested | (returns & ~resumes),
+        ),
+    )
+    return later, jnp.where(polishes & gave_up, np.int32(Origin.BEST), int(Origin.HERE))
+
+
+def _review_sample(setup: Setup, state: State) -> State:
+    """With data, whatever a search ends with is polished on a sample, and checked on all rows."""
+    review, sampling = state.review, state.sampling
+    assert review is not None and sampling is not None
+    has_ended = (state.status != RUNNING) & (review.duty != CHECK)
+    is_search = has_ended & (review.duty == SEARCH)
+    is_root = has_ended & (review.duty == POLISH) & (state.status == int(Status.CONVERGED))
+    duty = jnp.where(is_search & bool(setup.plan.polisher), POLISH, CHECK)
+    duty = jnp.where(has_ended, duty, jnp.where(review.duty == CHECK, SEARCH, review.duty))
+    return state._replace(
+        here=select(is_search & (duty == POLISH), sampling.candidate, state.here),
+        status=jnp.where(has_ended, RUNNING, state.status),
+        phase=jnp.where(has_ended, BEGIN, state.phase),
+        review=review._replace(
+            duty=duty.astype(np.int32),
+            outcome=jnp.where(is_search, state.status, review.outcome),
+            is_tested=is_root,
+        ),
+        sampling=sampling._replace(candidate=select(is_root, state.here, sampling.candidate)),
+    )
+
+
+def _hand_over(setup: Setup, state: State, origin: Any) -> tuple[State, Array]:
     """After a failure, start the next stage that has a chance, if there is one."""
-    places, origins, wins_ties, are_guaranteed = (
-        Place(*map(jnp.asarray, stages[0])),
-        *map(jnp.asarray, stages[1:]),
-    )
-    goes_on = state.status == NO_STEP
-    ahead = jnp.arange(len(origins), dtype=jnp.int32) - state.stage.number
-    is_almost_root = state.best.norm <= _ALMOST * state.start_norm
-    has_chance = (
-        (ahead > 0)
-        & ((origins != int(Origin.NO_STEP)) | (goes_on & (ahead == 1)))
-        & ((origins != int(Origin.ALMOST_ROOT)) | is_almost_root)
-        & ((jnp.isfinite(state.best.norm) & (state.phase != OVER)) | are_guaranteed)
-    )
-    number = jnp.argmax(has_chance)
+    stages = setup.plan.stages
+    origins = np.array([stage.origin for stage in stages], np.int32)
+    goes_on, ahead = state.status == NO_STEP, np.arange(len(stages), dtype=np.int32) - state.stage
+    # If rounding hides the answer, no search can do better.
+    is_hopeful = jnp.isfinite(state.best.norm) & (state.status != UNCERTAIN)
+    has_chance = (ahead > 0) & (is_hopeful | np.array([s.method.is_guaranteed for s in stages]))
+    if Origin.HERE in origins:
+        has_chance &= (origins != Origin.HERE.value) | (goes_on & (ahead == 1))
+    number = jnp.argmax(has_chance).astype(np.int32)
 
-    x = _origin(problem, state, origins[number])
     # Among equally good least-squares points, keep the one that Gauss-Newton steps found. Margins
     # add up while the best point stays, so a winner's must outweigh the losers' before it.
-    margin = jnp.where(goes_on, 0, jnp.where(wins_ties[number], 1.0, -0.25)) * problem.eps**0.5
-    best, merit = state.best, state.best.merit * (1 + margin.astype(x.dtype))
+    margins = [0 if s.origin is Origin.HERE else 1 if s.wins_ties else -0.25 for s in stages]
+    factors = jnp.array(1 + np.array(margins) * setup.problem.eps**0.5, state.best.x.dtype)
     later = state._replace(
-        here=state.here._replace(x=x),
-        best=best._replace(**{"norm" if best.weighted_norm is None else "weighted_norm": merit}),
-        step_norm2=0 * x.max_abs(),
-        shortenings=jnp.int32(0),
-        # After a stage that ran off, every later step would look like rounding.
-        extent=1 + x.norm(),
+        best=state.best.with_merit(factors[number] * state.best.merit),
+        step_norm2=0,
+        shortenings=0,
         mark=jnp.where(goes_on, state.mark, jnp.inf),
         first_step=state.steps,
-        phase=jnp.int32(BEGIN),
-        status=jnp.int32(RUNNING),
-        stage=Place(*(column[number] for column in places)),
+        phase=BEGIN,
+        status=RUNNING,
+        stage=number,
     )
-    ended = state._replace(status=jnp.where(goes_on, int(Status.STALLED), state.status))
-    return select(has_chance.any(), later, ended)
+    starts = state.has_failed & has_chance.any()
+    return select(starts, later, state), jnp.where(starts, jnp.asarray(origins)[number], origin)
 
 
-def _origin(problem: Problem, state: State, origin: Array) -> Any:
-    best = state.best.x
-    # A push would cost a wide system its nearest root, so that gets one only if it is pinned.
-    is_pushed = (origin == int(Origin.NEAR_BEST)) & (
-        (problem.f.size >= problem.x.size) | (state.steps == 0)
-    )
-    # A constant seed would let XLA draw these early, and hold them all through the run.
-    push = abs(best).map(lambda size: (size + 1) / 2) * best.noise(state.has_failed)
-    x = select(is_pushed, problem.project(best + push), best)
-    x = select(origin == int(Origin.NO_STEP), state.here.x, x)
-    return select(origin == int(Origin.X0), problem.x0(), x)
+def _point_at(setup: Setup, state: State, origin: Array) -> Vector:
+    problem, best, x = setup.problem, state.best.x, state.here.x
+    origins = {stage.origin for stage in setup.plan.stages[1:]}
+    x = select(origin >= Origin.BEST.value, best, x)
+    if Origin.NEAR_BEST in origins:
+        # A push would cost a wide system its nearest root, so that gets one only if it is pinned.
+        may_push = (problem.f.size >= problem.x.size) | (state.steps == 0)
+        # A constant seed would let XLA draw these early, and hold them all through the run.
+        push = abs(best).map(lambda size: (size + 1) / 2) * best.noise(state.stage)
+        x = select((origin == Origin.NEAR_BEST.value) & may_push, problem.project(best + push), x)
+    return select(origin == Origin.X0.value, problem.x0(), x) if Origin.X0 in origins else x

@@ -4,27 +4,27 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._inputs.data.rows import NO_ROW
 from .._inputs.data.table import Part
-from .._inputs.problem import Problem
 from .._linear.vector import Vector
 from .._solution import History, Status
-from ..methods._contract import RUNNING, first_status
-from .setup import NEVER, Limits
+from ..methods._contract import RUNNING
+from .setup import NEVER, Limits, Setup
 
 # What the next turn of the loop does.
-BEGIN = 0  # evaluate x, where a method starts
+BEGIN = 0  # evaluate x, where a stage starts
 TRY = 1  # evaluate x + step, and accept or shorten it
 RESUME = 2  # return to x, where the method paused in its linear solve
-OVER = 3  # nothing: the run has failed in a way that no other method can mend
 
-NOW = -1  # as the time of the next check
+# What the run is busy with.
+SEARCH = 0  # the steps of its stage
+POLISH = 1  # the default rule's test, and the steps that it calls for
+CHECK = 2  # reading all rows of the data
+PROBE = 3  # the default rule's short test, within the search's loop
 
 
 class Point(NamedTuple):
@@ -37,13 +37,10 @@ class Point(NamedTuple):
         """What methods reduce."""
         return self.norm if self.weighted_norm is None else self.weighted_norm
 
-
-class Place(NamedTuple):
-    """A stage, as far as the loop must know it."""
-
-    number: Any
-    label: Any  # its index in `Setup.labels`
-    turn_passes: Any  # the least that a turn must be able to spend
+    def with_merit(self, merit: Array) -> Point:
+        if self.weighted_norm is None:
+            return self._replace(norm=merit)
+        return self._replace(weighted_norm=merit)
 
 
 class Sampling(NamedTuple):
@@ -51,9 +48,18 @@ class Sampling(NamedTuple):
 
     candidate: Point  # the one to check next
     pinned: Array  # rows that samples had missed
-    credit: Array  # passes over a batch or sample that have been counted, but not yet made
-    checks: Array
-    doubts: Array  # checks in a row that refuted the samples, and showed little gain
+    credit: Any  # passes over a batch or sample that have been counted, but not yet made
+    checks: Any
+    doubts: Any  # checks in a row that refuted the samples, and showed little gain
+
+
+class Review(NamedTuple):
+    """What a run keeps if its search can be set aside for polishing or for a check."""
+
+    duty: Any
+    outcome: Any  # the status with which the search stopped
+    next_due: Any  # the passes after which a resting search is looked at again
+    is_tested: Any  # the best point has been polished
 
 
 class State(NamedTuple):
@@ -61,87 +67,80 @@ class State(NamedTuple):
 
     here: Point
     best: Point
-    step: Vector  # the one to try, or else the last one taken
-    step_norm2: Array
-    shortenings: Array  # of that step
+    step: Vector  # times `length`, it is the one to try, or else the last one taken
+    length: Any
+    step_norm2: Any  # with that factor
     extent: Array  # a bound on max(|x|, 1) that costs no pass over x
-    start_norm: Array  # infinite until F has been finite
-    mark: Array  # the merit when this stage last made progress
-    last_gain: Array  # the step at which it did
-    first_step: Array  # of this stage
-    phase: Array
-    status: Array
-    stage: Place
-    steps: Array
-    passes: Array
-    next_check: Array | None  # by the default rule, in passes
-    is_refuted: Array | None  # the best point has failed that rule
+    start_norm: Any  # infinite until F has been finite
+    mark: Any  # the merit when this stage last made progress
+    phase: Any
+    status: Any
+    steps: Any
+    passes: Any
+    shortenings: Any  # of the step
+    last_gain: Any  # the step at which the mark was set
+    rung: Any  # of the linear solver that the search last used
+    reserve: Any  # the passes that a turn must be able to spend
+    stage: Any
+    first_step: Any  # of the stage
+    review: Review | None
     history: History | None
-    sampling: Sampling | None = None
+    sampling: Sampling | None
 
-    # These also work on a state from `fetched`, so that Python can decide without compiling.
+    # These also work on scalars in NumPy, so that Python can decide without compiling.
 
     @property
-    def wants_check(self) -> Any:
-        return np.False_ if self.next_check is None else self.next_check == NOW
+    def duty(self) -> Any:
+        return np.int32(SEARCH) if self.review is None else self.review.duty
 
     @property
     def has_failed(self) -> Any:
         return self.status >= int(Status.STALLED)
 
+    def has_steps(self, limits: Limits, last_step: Any = NEVER) -> Any:
+        """Only those of a search count."""
+        return ((self.steps < limits.steps) & (self.steps < last_step)) | (self.duty != SEARCH)
+
     def can_go_on(self, limits: Limits, last_step: Any = NEVER) -> Any:
-        is_short = (self.steps < limits.steps) & (self.steps < last_step)
-        has_steps = is_short | (self.phase == BEGIN) | self.wants_check
-        has_passes = self.passes + self.stage.turn_passes <= limits.passes
-        return (self.status == RUNNING) & has_steps & has_passes
+        has_steps = self.has_steps(limits, last_step) | (self.phase == BEGIN)
+        return (self.status == RUNNING) & has_steps & (self.passes + self.reserve <= limits.passes)
 
     def is_active(self, limits: Limits, pause: Limits) -> Any:
         return self.can_go_on(limits, pause.steps) & (self.passes < pause.passes)
 
-    @property
-    def awaits_check(self) -> Any:
-        """A check waits for the next step, so that it never interrupts a linear solve."""
-        return self.wants_check & (self.phase != RESUME)
 
-    def fetched(self) -> State:
-        """The state with the scalars that steer a run in NumPy."""
-        names = ("phase", "status", "steps", "passes", "start_norm", "next_check", "is_refuted")
-        return self._replace(
-            **{name: jax.tree.map(np.asarray, getattr(self, name)) for name in names},
-            here=self.here._replace(norm=np.asarray(self.here.norm)),  # type: ignore[arg-type]
-            stage=Place(*map(np.asarray, self.stage)),
-        )
-
-
-def at_start(
-    problem: Problem, x: Vector, stage: Place, passes: ArrayLike, history: History | None
-) -> State:
-    infinite, count, extent = jnp.array(jnp.inf, x.dtype), jnp.int32(0), 1 + x.norm()
-    point = Point(x, infinite, None if problem.row_weights is None else infinite)
-    state = State(
+def at_start(setup: Setup, history: History | None) -> State:
+    problem, x, count = setup.problem, setup.problem.x0(), jnp.int32(0)
+    zero, extent = jnp.zeros((), x.dtype), 1 + x.norm()
+    point = Point(x, zero + jnp.inf, None if problem.row_weights is None else zero + jnp.inf)
+    review = sampling = None
+    if problem.is_sampled or setup.plan.polisher is not None:
+        duty = CHECK if problem.is_sampled else SEARCH
+        review = Review(count + duty, count + RUNNING, count, jnp.array(False))
+    if problem.is_sampled:
+        assert problem.table is not None
+        pinned = jnp.full((problem.table.size(Part.BATCH) + 1) // 2, NO_ROW, jnp.int32)
+        sampling = Sampling(point, pinned, count, count, count)
+    return State(
         here=point,
         best=point,
         step=0 * x,  # unlike a constant, this inherits the sharding of x
-        step_norm2=jnp.zeros((), x.dtype),
-        shortenings=count,
+        length=zero + 1,
+        step_norm2=zero,
         extent=extent,
-        start_norm=infinite,
-        mark=infinite,
-        last_gain=count,
-        first_step=count,
-        phase=jnp.int32(BEGIN),
-        status=first_status((~jnp.isfinite(extent), Status.NONFINITE)),
-        stage=Place(*map(jnp.int32, stage)),
+        start_norm=zero + jnp.inf,
+        mark=zero + jnp.inf,
+        phase=count + BEGIN,
+        status=jnp.where(jnp.isfinite(extent), count + RUNNING, int(Status.NONFINITE)),
         steps=count,
-        passes=jnp.int32(passes),
-        next_check=count if problem.tolerances is None else None,
-        is_refuted=jnp.array(False) if problem.tolerances is None else None,
+        passes=count + problem.setup_passes + 1,  # one is kept for the reported residual
+        shortenings=count,
+        last_gain=count,
+        rung=count,
+        reserve=count + setup.plan.reserves[0],
+        stage=count,
+        first_step=count,
+        review=review,
         history=history,
-    )
-    if not problem.is_sampled:
-        return state
-    assert problem.table is not None
-    pinned = jnp.full((problem.table.size(Part.BATCH) + 1) // 2, NO_ROW, jnp.int32)
-    return state._replace(
-        next_check=jnp.int32(NOW), sampling=Sampling(point, pinned, count, count, count)
+        sampling=sampling,
     )

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import jax
 
-from .._linear.dense import MOST_ENTRIES, MOST_UNKNOWNS
+from .._linear.sizes import MOST_ENTRIES, MOST_UNKNOWNS
 from .._transforms import constant, is_staging, is_traced
 from .data.table import Part
 from .probing import analysis_of

@@ -13,8 +13,8 @@ from jax import Array, lax
 from .._control import repeat
 from .._linear.decompositions import triangulate
 from .._linear.linearization import Linearization
-from .._linear.maps import NORM_PROBES, LinearMap
-from .._linear.solve import ULPS
+from .._linear.maps import TERM_PROBES, LinearMap
+from .._linear.refinement import ULPS
 from .._linear.vector import Operator, Vector, ratio
 from .data import views
 from .data.rows import Chunk
@@ -26,11 +26,6 @@ T = TypeVar("T")
 _DIFFERENTIABLE_ONCE = frozenset({"custom_vjp_call", "pure_callback", "ffi_call"})
 
 
-def pull_back(point: Linearization, u: Vector) -> Vector:
-    """J^T u, also for an F that has no vjp."""
-    return point.vjp(u) if point.has_vjp else point.x.unravel(u.ravel() @ point.as_map().matrix())
-
-
 class _Rows:
     """Some rows of the weighted residual, linearised."""
 
@@ -40,7 +35,7 @@ class _Rows:
         self.f = self.point.f / unit
 
         def pulled(y: Vector) -> Vector:
-            return pull_back(Linearization(function, y, primitives), self.f)
+            return Linearization(function, y, primitives).pull_back(self.f)
 
         def by_differences(v: Vector) -> Vector:
             sizes = abs(x).map(lambda size: jnp.where(size > 0, size, 1))
@@ -106,13 +101,13 @@ class Objective:
         return self._fold(add, jnp.zeros((self.x.size,) * 2, self.x.dtype))
 
     def column_norms(self) -> Vector:
-        """Those of J, roughly, from `NORM_PROBES` vjps."""
+        """Those of J, roughly, from `TERM_PROBES` vjps."""
 
         def add(k: Array, total: Vector) -> Vector:
-            probe = self._sum(lambda r: r.point.vjp(r.f.noise(k + NORM_PROBES * r.number)))
+            probe = self._sum(lambda r: r.point.vjp(r.f.noise(k + TERM_PROBES * r.number)))
             return total + abs(probe)
 
-        return repeat(NORM_PROBES, add, self.x.zeros()) / (0.6 * NORM_PROBES)
+        return repeat(TERM_PROBES, add, self.x.zeros()) / (0.6 * TERM_PROBES)
 
     def is_rounding(self) -> Array:
         """Whether each row is lost among its own terms. This takes `TERM_PROBES` jvps."""

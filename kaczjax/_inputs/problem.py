@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._linear import dense
+from .._linear import sizes
 from .._linear.linearization import Linearization
-from .._linear.maps import NORM_PROBES, LinearMap, Matrix
+from .._linear.maps import TERM_PROBES, LinearMap
+from .._linear.refinement import Policy
 from .._linear.scaling import reciprocal_norms
-from .._linear.solve import Policy
 from .._linear.sparse.structure import Structure
 from .._linear.vector import Operator, Vector
 from .._shards import Axes, placed_like
@@ -59,7 +59,7 @@ class Problem:
     is_fit: bool = field(default=False, metadata={"static": True})  # so a minimum is sought
     could_be_sparse: bool = field(default=False, metadata={"static": True})  # if asked to
     is_dense: bool = field(default=False, metadata={"static": True})  # whatever its size
-    dense_limit: int = field(default=dense.MOST_UNKNOWNS, metadata={"static": True})
+    dense_limit: int = field(default=sizes.MOST_UNKNOWNS, metadata={"static": True})
     setup_passes: int = field(default=0, metadata={"static": True})
 
     @property
@@ -85,6 +85,20 @@ class Problem:
         return 1e-10 if self.is_double else 1e-6
 
     @property
+    def uses_default_rule(self) -> bool:
+        return self.tolerances is None
+
+    @property
+    def has_norm_target(self) -> bool:
+        """Whether success can be read off the residual's norm."""
+        return not self.is_fit and (self.tolerances is not None or self.noise is not None)
+
+    @property
+    def calls_the_host(self) -> bool:
+        is_factored_there = self.structure is not None and self.structure.core.needs_host
+        return is_factored_there or (self.table is not None and self.table.is_on_host)
+
+    @property
     def primitives(self) -> frozenset[str]:
         return self.equations.function.program.primitives
 
@@ -106,7 +120,7 @@ class Problem:
         """Whether to form the Jacobian rather than iterate."""
         if self.is_dense or self.structure is not None:
             return self.is_dense
-        fits = dense.is_small(self.f.size, self.x.size, self.dense_limit)
+        fits = sizes.is_small(self.f.size, self.x.size, self.dense_limit)
         if self.is_fit and self.x.size <= self.dense_limit:  # fits tend to be ill conditioned
             fits |= self.is_chunked or self.f.size * self.x.size <= _MOST_ENTRIES_OF_A_FIT
         return fits and self.preconditioner is None and not self.is_explicitly_sharded
@@ -117,15 +131,13 @@ class Problem:
         return any(axis for kind in types for axis in kind.sharding.spec)
 
     def policy(self, least_squares: bool) -> Policy:
-        may_form_matrix = self.dense_limit > 0 and dense.may_fall_back(self.f.size, self.x.size)
+        may_form_matrix = self.dense_limit > 0 and sizes.may_fall_back(self.f.size, self.x.size)
         may_form_matrix &= not self.is_explicitly_sharded
         return Policy(self.eps, least_squares, may_form_matrix, self.structure)
 
     def formed(self, jacobian: LinearMap) -> LinearMap:
         """The map as a `Matrix`, if the problem is small."""
-        if not self.is_small:
-            return jacobian
-        return Matrix.of(jacobian.matrix(), jacobian.domain, jacobian.image)
+        return jacobian.formed() if self.is_small else jacobian
 
     def has_vjp(self) -> bool:
         return (self.equations if self.table is None else self.table.chunk).has_vjp()
@@ -279,14 +291,14 @@ def _with_row_scale(problem: Problem, row_scale: Any) -> Problem:
         return replace(problem, row_weights=read_weights(problem, row_scale, "row_scale"))
     if row_scale != "auto":
         raise ValueError(f'row_scale must be "auto" or a pytree of weights, not {row_scale!r}.')
-    passes = 1 + min(NORM_PROBES, problem.x.size)
+    passes = 1 + min(TERM_PROBES, problem.x.size)
     return replace(problem, row_weights=_probe_rows(constant(problem)), setup_passes=passes)
 
 
 @bounded_jit
 def _probe_rows(problem: Problem) -> Vector:
     point = problem.linearize(problem.x0())
-    weights, typical, _ = reciprocal_norms(point.as_map().row_norms(point.x.ones())[0])
+    weights, typical, _ = reciprocal_norms(point.as_map().terms(point.x.ones())[0])
     return (weights / typical).map(lambda w: jnp.minimum(w, jnp.finfo(w.dtype).max ** 0.25))
 
 

@@ -32,7 +32,7 @@ def evaluate(equations: Sequence[Any], values: dict, stand_ins: Mapping[int, Any
         operands = read(equation.invars, values, stand_ins)
         with equation.ctx.manager:
             if _holds_any(equation, stand_ins):
-                outputs = _OPENERS[equation.primitive.name](run, operands, **equation.params)
+                outputs = reopen(equation, run, operands)
             else:
                 outputs = bind(equation, operands)
         values.update(zip(equation.outvars, outputs, strict=True))
@@ -48,6 +48,11 @@ def bind(equation: Any, operands: Sequence[Any]) -> list[Any]:
 def can_open(equation: Any) -> bool:
     """Whether `replay` can reach the constants inside this equation."""
     return equation.primitive.name in _OPENERS and "branches_platforms" not in equation.params
+
+
+def reopen(equation: Any, run: Run, operands: Sequence[Any]) -> list[Any]:
+    """The call, loop or branch, with `run(jaxpr, inputs)` in place of each jaxpr inside it."""
+    return _OPENERS[equation.primitive.name](run, operands, **equation.params)
 
 
 def inner_jaxprs(equation: Any) -> list[Any]:

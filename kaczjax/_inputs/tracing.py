@@ -40,9 +40,12 @@ class Traced:
     program: Program = field(metadata={"static": True})
     parameters: tuple[Any, ...]
 
+    def operands(self, *inputs: Array) -> list[Array]:
+        """All that the program takes, in the types that it has."""
+        return list(map(varying_like, (*self.parameters, *inputs), self.program.jaxpr.in_avals))
+
     def __call__(self, *inputs: Array) -> list[Array]:
-        jaxpr, operands = self.program.jaxpr, (*self.parameters, *inputs)
-        return jaxpr_as_fun(jaxpr)(*map(varying_like, operands, jaxpr.in_avals))
+        return jaxpr_as_fun(self.program.jaxpr)(*self.operands(*inputs))
 
 
 class _Family:

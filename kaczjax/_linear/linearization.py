@@ -84,6 +84,10 @@ class Linearization(Evaluation):
         u = u.like(self.f)
         return self._product(u) if self._reverse else self._transposed(u)
 
+    def pull_back(self, u: Vector) -> Vector:
+        """J^T u, also for a small function that has no vjp."""
+        return self.vjp(u) if self.has_vjp else self.x.unravel(u.ravel() @ self.as_map().matrix())
+
     def jvp(self, v: Vector) -> Vector:
         v = v.like(self.x)
         if not self._reverse:

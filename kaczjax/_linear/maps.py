@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +14,17 @@ from jax.typing import ArrayLike
 
 from .._control import repeat
 from .._shards import varying_like
-from .vector import Operator, Vector
+from .._transforms import select
+from .vector import Operator, Vector, sum_along
 
-NORM_PROBES = 7  # a prime, since stencils repeat at powers of two and ten
-TERM_PROBES = 8  # all of them cancel to a sixteenth in about one row in ten million
+TERM_PROBES = 7  # a prime, since stencils repeat at powers of two and ten
 
 
 class Scaling(NamedTuple):
     """Positive weights. The scaled map is diag(rows) A diag(columns)."""
 
-    rows: Vector
-    columns: Vector
+    rows: Any  # a vector, or one number for all
+    columns: Any
 
     @property
     def T(self) -> Scaling:
@@ -74,6 +74,15 @@ class LinearMap:
             preconditioner=inverse and (lambda u: inverse(u / rows) / columns),
         )
 
+    def finite_if(self, condition: ArrayLike) -> LinearMap:
+        """With zeros for the entries of a product that are not finite, as for sqrt at 0."""
+
+        def cleaned(product: Operator) -> Operator:
+            return lambda v: select(condition, (image := product(v)).finite_part(), image)
+
+        transpose = self.transpose and cleaned(self.transpose)
+        return replace(self, apply=cleaned(self.apply), transpose=transpose)
+
     def __truediv__(self, unit: Array) -> LinearMap:
         transpose, inverse = self.transpose, self.preconditioner
         return replace(
@@ -92,6 +101,9 @@ class LinearMap:
             transpose=transpose and (lambda u: transpose(u) + shift * u),
         )
 
+    def formed(self) -> Matrix:
+        return Matrix.of(self.matrix(), self.domain, self.image)
+
     def after(self, first: Operator, first_transposed: Operator) -> LinearMap:
         """The map v -> A first(v), for a `first` from the domain to itself."""
         transpose = self.transpose
@@ -102,36 +114,18 @@ class LinearMap:
             preconditioner=None,
         )
 
-    def row_norms(self, columns: Vector, wanted: ArrayLike = True) -> tuple[Vector, Array]:
-        """The norms of the rows of A diag(columns), and the passes spent.
-
-        They are exact for a band, and otherwise unbiased in the square.
-        """
-        count = jnp.where(wanted, jnp.int32(min(NORM_PROBES, self.domain.size)), 0)
-
-        def add(k: Array, sums: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-            column = self.apply(columns * band_probe(columns, k, NORM_PROBES))
-            return sums[0] + column * column, sums[1] + abs(column)
-
-        def norm(squares: Array, magnitudes: Array) -> Array:
-            """Where the squares leave the range of floats, the 1-norm will do."""
-            is_normal = (squares > jnp.finfo(squares.dtype).tiny ** 0.9) & jnp.isfinite(squares)
-            return jnp.where(is_normal, jnp.sqrt(squares), magnitudes)
-
-        squares, magnitudes = repeat(count, add, (self.image.zeros(),) * 2)
-        return squares.map(norm, magnitudes), count
-
-    def terms(self, v: Vector, probes: ArrayLike = TERM_PROBES) -> tuple[Vector, Array]:
+    def terms(self, v: Vector, wanted: ArrayLike = True) -> tuple[Vector, Array]:
         """About |A| |v|, the size of the terms that each row of A v adds up; and the passes.
 
-        Unlike `row_norms` this is rough in every row, but far too small in none.
+        Each product takes every seventh column, with random signs and sizes. So the terms of a
+        band never cancel, and others rarely do. The result is never too large.
         """
-        count = jnp.int32(probes)
+        count = jnp.where(wanted, jnp.int32(min(TERM_PROBES, self.domain.size)), 0)
 
-        def widen(k: Array, largest: Vector) -> Vector:
-            return largest.map(jnp.fmax, abs(self.apply(v * v.noise(k))))
+        def add(k: Array, total: Vector) -> Vector:
+            return total + abs(self.apply(v * comb(v, k, TERM_PROBES)))
 
-        return repeat(count, widen, self.image.zeros()), count
+        return repeat(count, add, self.image.zeros().after(count)), count
 
 
 @dataclass(frozen=True)
@@ -165,17 +159,13 @@ class Matrix(LinearMap):
         entries = scaling.rows.ravel()[:, None] * (self.entries * scaling.columns.ravel()[None])
         return Matrix.of(entries, self.domain, self.image)
 
-    def row_norms(self, columns: Vector, wanted: ArrayLike = True) -> tuple[Vector, Array]:
-        norms = product(jnp.abs(self.entries), jnp.abs(columns.ravel()))
-        return self.image.unravel(norms), jnp.int32(0)
-
-    def terms(self, v: Vector, probes: ArrayLike = TERM_PROBES) -> tuple[Vector, Array]:
-        return self.row_norms(v)
+    def terms(self, v: Vector, wanted: ArrayLike = True) -> tuple[Vector, Array]:
+        return self.image.unravel(product(jnp.abs(self.entries), jnp.abs(v.ravel()))), jnp.int32(0)
 
 
 def product(matrix: Array, vector: Array) -> Array:
     """Unlike a dot, this fuses with its neighbours, which compiles faster."""
-    return (matrix * vector[None]).sum(axis=1)
+    return sum_along(matrix * vector[None], axis=1)
 
 
 def transposed(operator: Operator, domain: Vector) -> Operator:
@@ -183,15 +173,14 @@ def transposed(operator: Operator, domain: Vector) -> Operator:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def band_probe(like: Vector, k: Array, period: int) -> Vector:
-    """Random signs at the positions equal to k modulo `period`, and zeros elsewhere."""
+def comb(like: Vector, k: Array, period: int) -> Vector:
+    """`Vector.noise` at the positions equal to k modulo `period`, and zeros elsewhere."""
 
     def entry(position: Array, noise: Array) -> Array:
-        chosen = (lax.rem(position - k, jnp.int32(period)) == 0).astype(like.dtype)
-        return jnp.where(noise > 0, chosen, -chosen)
+        return jnp.where(lax.rem(position, jnp.int32(period)) == 0, noise, 0)
 
     # XLA would store whatever does not seem to depend on k.
-    return like.positions().map(entry, like.noise(lax.min(k, jnp.int32(0))))
+    return like.positions(-k).map(entry, like.noise(lax.min(k, jnp.int32(0))))
 
 
 def squared_row_norms(jvp: Callable[[Vector], Vector], x: Vector, f: Vector, probes: int) -> Vector:
@@ -202,7 +191,7 @@ def squared_row_norms(jvp: Callable[[Vector], Vector], x: Vector, f: Vector, pro
     """
 
     def add(k: Array, total: Vector) -> Vector:
-        column = jvp(band_probe(x, k, probes))
+        column = jvp(comb(x, k, probes).map(jnp.sign))
         return total + column * column
 
     return repeat(min(probes, x.size), add, f.zeros())

@@ -12,8 +12,8 @@ from .._control import while_loop
 from .._transforms import select
 from .differentiable import linear_solve
 from .maps import LinearMap, Scaling
+from .refinement import THREE_DIGITS, ULPS, Policy, System, prepare
 from .scaling import balance
-from .solve import THREE_DIGITS, ULPS, Policy, System, prepare
 from .vector import Operator, Vector, usable_unit
 
 
@@ -102,7 +102,7 @@ def choose_scaling(
     come first, then none, and both sides only if A as it is loses a test problem in rounding.
     Along a change that keeps a root, all three give a true derivative.
     """
-    found = balance(A, sizes, wanted, None)
+    found = balance(A, sizes, wanted)
     is_tall = A.image.size > A.domain.size
     tall, (long, short) = (A, found.scaling) if is_tall else (A.T, found.scaling.T)
     answer = short * short.noise(1)
@@ -131,7 +131,7 @@ def is_regular(
     A: LinearMap, sizes: Vector, policy: Policy, how: LinearSettings, wanted: Array
 ) -> Array:
     """Whether A has independent columns, so that it gives back the answer to a test problem."""
-    system, _ = prepare(A, sizes, policy, wanted)
+    system = prepare(A, sizes, policy, wanted)
     columns = system.scaling.columns
     solved = system.solve(A.apply(columns * columns.noise(1)), *how, wanted)
     error = (solved.solution / columns - columns.noise(1)).max_abs()

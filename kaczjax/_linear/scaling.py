@@ -1,36 +1,50 @@
-"""The one scaling of linear systems: weights that undo the units of equations and unknowns."""
+"""The one scaling of linear systems: weights that undo the units of equations and unknowns.
+
+Each row is divided by the size of its terms, |A| s, where s holds the sizes of the unknowns
+(Skeel's scaling). Each column is then divided by its norm. A step does that once. Where x tells
+little of s, as at x = 0, a derivative repeats it, which is Sinkhorn's iteration.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from .._control import while_loop
 from .._transforms import select
-from .maps import NORM_PROBES, LinearMap, Scaling
+from .maps import LinearMap, Matrix, Scaling
 from .vector import Vector, ratio, usable_unit
 
-SWEEP_PASSES = 2 * NORM_PROBES
 _MOST_SWEEPS = 30
 _OVERSHOOT = 0.7  # of each update; without it, units 1e24 apart take five times the sweeps
 
 # Weights spoil any symmetry, so sides that are nearly even keep equal ones. Columns are left alone
 # for longer, since unknowns in one unit can differ a good deal in their effect.
+_EVEN = 8.0
 _UNEVEN_ROWS = 2.0
 _UNEVEN_COLUMNS = 30.0
-_BALANCED_COLUMNS = 1.5
+_BALANCED_COLUMNS = 2.0
 
 
-class Sweep(NamedTuple):
-    scaling: Scaling
-    number: Array  # of sweeps so far
-    is_even: Array  # each side has equal weights
-    done: Array
-    passes: Array
+def weights_for(A: LinearMap, sizes: Vector, unknown: Any) -> Vector:
+    """One over the sizes of A's rows or columns, with `unknown` in place of any that is zero."""
+    if not isinstance(A, Matrix):  # those near the largest count as equal to it
+        largest = sizes.max()
+        sizes = sizes.map(lambda size: jnp.where(_EVEN * size > largest, largest, _EVEN * size))
+    return sizes.map(lambda size: 1 / usable_unit(jnp.where(size > 0, size, unknown)))
+
+
+def fit_columns(A: LinearMap, rows: Vector, wanted: Any) -> tuple[Vector, Any]:
+    """Weights that give the columns of diag(rows) A norms near 1; and the passes."""
+    if isinstance(A, Matrix):
+        largest = jnp.abs(rows.ravel()[:, None] * A.entries).max(axis=0)
+        return weights_for(A, A.domain.unravel(largest), 1), np.int32(0)
+    norms, passes = A.T.terms(rows, wanted)
+    return weights_for(A, norms, 1), passes
 
 
 @jax.jit
@@ -46,87 +60,53 @@ def reciprocal_norms(norms: Vector) -> tuple[Vector, Array, Array]:
     return weights, typical, weights.sum() / typical / norms.size
 
 
-def has_even_rows(A: LinearMap, wanted: Array) -> Array:
-    """Whether `sweep` would leave the rows alone. This compiles far faster."""
-    norms, _ = A.row_norms(_jittered(A.domain.ones(), wanted), wanted)
-    return (
-        norms.sum() * norms.map(lambda norm: ratio(1, norm)).sum() <= _UNEVEN_ROWS * norms.size**2
-    )
+class Balance(NamedTuple):
+    scaling: Scaling
+    sweeps: Any
+    is_even: Any  # each side has equal weights
+    is_done: Any
 
 
-@jax.jit
-def _jittered(weights: Vector, wanted: ArrayLike) -> Vector:
-    """In a network, equal and opposite entries would cancel in a probe, and pass for a unit.
-
-    With a constant seed, XLA would draw the noise early, and hold it all through the run.
-    """
-    return weights.map(lambda w, noise: w * (0.4 + 0.8 * jnp.abs(noise)), weights.noise(wanted))
-
-
-def sweep(
-    A: LinearMap,
-    weights: Scaling,
-    number: Array,
-    sizes: Vector | None,
-    wanted: ArrayLike = True,
-    may_change: ArrayLike = True,
-) -> Sweep:
-    """One step of Sinkhorn's iteration: fit the rows to the columns, then the columns to those.
+def balance(A: LinearMap, sizes: Vector, wanted: Any) -> Balance:
+    """Weights that give the rows of A about unit norm, and its columns about equal norms.
 
     `sizes` are those of the unknowns. They are the best first guess of their units, and save many
-    sweeps. Without them, or without a transpose, or unless `may_change`, the columns stay.
+    sweeps. Without a transpose the columns stay as they are.
     """
-    columns, is_first = weights.columns, number == 0
-    norms_of_rows, passes = A.row_norms(
-        select(may_change, _jittered(columns, wanted), columns), wanted
-    )
-    rows, typical, unevenness = reciprocal_norms(norms_of_rows)
-    even_rows = is_first & (unevenness <= _UNEVEN_ROWS)
-    done = jnp.array(True)
-    if sizes is not None and A.transpose is not None:
+
+    def sweep(last: Balance) -> Balance:
+        """Fit the rows to the columns, then the columns to those."""
+        columns, number, is_first = last.scaling.columns, last.sweeps, last.sweeps == 0
+        row_norms, _ = A.terms(columns, ~last.is_done)
+        rows, typical, unevenness = reciprocal_norms(row_norms)
+        even_rows, is_done = is_first & (unevenness <= _UNEVEN_ROWS), np.True_
 
         def overshoot(fitted: Vector, old: Vector) -> Vector:
             extra = (fitted / old).map(lambda factor: jnp.clip(factor, 1e-3, 1e3) ** _OVERSHOOT)
             return select(number > 1, fitted * extra, fitted)
 
-        bold_rows = overshoot(rows, weights.rows)
-        norms, more = A.T.row_norms(
-            _jittered(bold_rows, wanted), jnp.logical_and(wanted, may_change)
-        )
-        passes += more
-        factors, typical_factor, column_unevenness = reciprocal_norms(norms * columns)
-        # Where two units of x meet, the rows absorb the difference and only a few columns show it.
-        has_units = rows.max() * norms_of_rows.max() > float(jnp.finfo(rows.dtype).eps) ** -0.5
-        has_units |= column_unevenness > _UNEVEN_COLUMNS
-        done = factors.max() <= _BALANCED_COLUMNS * typical_factor
-        done |= is_first & ~has_units
-        done |= jnp.logical_not(may_change) | (number + 1 >= _MOST_SWEEPS)
-        fitted = overshoot(columns * factors / typical_factor, columns)
-        unit = (sizes / fitted).sum() / sizes.size
-        guess = sizes.map(lambda size, other: jnp.where(size > 0, size / unit, other), fitted)
-        if A.image.size > A.domain.size:
-            # A column with few entries can never match the others, and its weight grows for ever.
-            # So the last sweep goes back to the sizes.
-            plain = sizes.map(lambda size: jnp.where(size > 0, size / sizes.max(), 1))
-            fitted = select(number + 2 == _MOST_SWEEPS, plain, fitted)
-        rows, columns = select(done, (rows, columns), (bold_rows, select(is_first, guess, fitted)))
-    rows = rows.map(lambda weight: jnp.where(even_rows, typical, weight))
-    return Sweep(Scaling(rows, columns), number + 1, even_rows & done, done, passes)
+        if A.transpose is not None:
+            bold_rows = overshoot(rows, last.scaling.rows)
+            norms = A.T.terms(bold_rows, ~last.is_done)[0] * columns
+            factors, typical_factor, column_unevenness = reciprocal_norms(norms)
+            # Where two units of x meet, the rows absorb the difference and few columns show it.
+            has_units = rows.max() * row_norms.max() > float(jnp.finfo(rows.dtype).eps) ** -0.5
+            has_units |= column_unevenness > _UNEVEN_COLUMNS
+            is_done = factors.max() <= _BALANCED_COLUMNS * typical_factor
+            is_done |= (is_first & ~has_units) | (number + 1 >= _MOST_SWEEPS)
+            fitted = overshoot(columns * factors / typical_factor, columns)
+            unit = (sizes / fitted).sum() / sizes.size
+            guess = sizes.map(lambda size, other: jnp.where(size > 0, size / unit, other), fitted)
+            if A.image.size > A.domain.size:
+                # A column with few entries can never match the others, and its weight grows for
+                # ever. So the last sweep goes back to the sizes.
+                plain = sizes.map(lambda size: jnp.where(size > 0, size / sizes.max(), 1))
+                fitted = select(number + 2 == _MOST_SWEEPS, plain, fitted)
+            later = bold_rows, select(is_first, guess, fitted)
+            rows, columns = select(is_done, (rows, columns), later)
+        rows = rows.map(lambda weight: jnp.where(even_rows, typical, weight))
+        return Balance(Scaling(rows, columns), number + 1, even_rows & is_done, is_done)
 
-
-def balance(
-    A: LinearMap, sizes: Vector | None, wanted: ArrayLike, budget: ArrayLike | None
-) -> Sweep:
-    """Weights that give the rows of A about unit norm, and its columns about equal norms.
-
-    One sweep is made whatever the `budget` of passes.
-    """
-
-    def again(last: Sweep) -> Sweep:
-        may_change = budget is None or last.passes + 2 * SWEEP_PASSES <= budget
-        later = sweep(A, last.scaling, last.number, sizes, ~last.done, may_change)
-        return later._replace(passes=last.passes + later.passes)
-
-    ones, count = Scaling(A.image.filled(1), A.domain.filled(1)), jnp.int32(0)
-    first = Sweep(ones, count, jnp.array(True), jnp.logical_not(wanted), count)
-    return while_loop(lambda last: ~last.done, again, first)
+    ones = Scaling(A.image.ones().after(wanted), A.domain.ones().after(wanted))
+    first = Balance(ones, np.int32(0), np.True_, jnp.logical_not(wanted))
+    return while_loop(lambda last: ~last.is_done, sweep, first)

@@ -7,6 +7,7 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,8 @@ from jax.typing import ArrayLike
 from .._shards import placed_like, varying_like, whole
 
 _FOLDS = 8
+_MOST_ADDED = 8  # entries
+_LEAST_SUMMED = 4096  # entries
 _LEAST_FOLDED = 2**18  # entries; shorter leaves stay in the cache
 
 
@@ -71,7 +74,7 @@ class Vector:
         return self.leaves[0].dtype
 
     def sum(self) -> Array:
-        return functools.reduce(operator.add, map(jnp.sum, self.leaves))
+        return functools.reduce(operator.add, (sum_along(leaf) for leaf in self.leaves))
 
     def max(self) -> Array:
         return functools.reduce(jnp.maximum, (leaf.max() for leaf in self.leaves if leaf.size))
@@ -83,6 +86,9 @@ class Vector:
     @jax.jit
     def max_abs(self) -> Array:
         return self.sizes().max()
+
+    def sum_abs(self) -> Array:
+        return self.sizes().sum()
 
     def folded(self, combine: Callable[[Array, Array], Array]) -> Vector:
         """Fewer entries with the same reduction, by combining stretches of each long leaf.
@@ -102,14 +108,26 @@ class Vector:
 
     @jax.jit
     def any(self) -> Array:
-        return functools.reduce(operator.or_, map(jnp.any, self.leaves))
+        def of_leaf(mask: Array) -> Array:
+            # XLA compiles a tree of kernels for a long `any`, but leaves a float sum to a library.
+            return mask.any() if mask.size < _LEAST_SUMMED else mask.astype(np.float32).sum() > 0
+
+        return functools.reduce(operator.or_, map(of_leaf, self.leaves))
+
+    def exceeds(self, limit: Vector) -> Vector:
+        """Where |self| is not within the limit, which includes any NaN."""
+        return self.map(lambda value, most: ~(jnp.abs(value) <= most), limit)
+
+    def finite_part(self) -> Vector:
+        return self.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0))
 
     @jax.jit
     def norm(self, max_abs: Array | None = None) -> Array:
         """The 2-norm, safe from overflow and underflow."""
-        unit = usable_unit(self.max_abs() if max_abs is None else max_abs)
-        scaled = (self / unit).sizes()  # or XLA would square constant factors one by one
-        return unit * jnp.sqrt(scaled @ scaled)
+        unit = self.sum_abs() if max_abs is None else max_abs  # a sum is the quicker
+        # `sizes`, or XLA would square constant factors one by one.
+        scaled = self.map(lambda leaf: leaf / unit).sizes()
+        return jnp.where((unit > 0) & (unit < jnp.inf), unit * jnp.sqrt(scaled @ scaled), unit)
 
     @jax.jit
     def masked(self, mask: Vector) -> Vector:
@@ -121,20 +139,25 @@ class Vector:
     def ones(self) -> Vector:
         return optax.tree.ones_like(self)
 
-    def filled(self, value: float) -> Vector:
-        """A constant that XLA cannot make before this vector exists, and hold until it does."""
-        return self.map(lambda leaf: jnp.where(leaf > jnp.inf, leaf, value))
+    def after(self, count: Any) -> Vector:
+        """The same entries, seeming to depend on a count that is never negative.
 
-    def positions(self) -> Vector:
-        """The index of every entry, counting through the leaves."""
-        leaves, start = [], 0
+        XLA starts all that it can at once, and holds each result until its use. Now it must wait.
+        """
+        zero = lax.min(lax.convert_element_type(count, np.int32), np.int32(0))
+        return self.map(lambda leaf: leaf + zero.astype(leaf.dtype))
+
+    def positions(self, first: Any = 0) -> Vector:
+        """The index of every entry, counting through the leaves from `first`."""
+        leaves, first = [], jnp.asarray(first, jnp.int32)
         for leaf in self.leaves:
-            index = jnp.full_like(leaf, start, dtype=jnp.int32)
+            index = jnp.full_like(leaf, first, dtype=jnp.int32)
             for axis in range(leaf.ndim):
+                along = lax.broadcasted_iota(jnp.int32, leaf.shape, axis)
                 stride = math.prod(leaf.shape[axis + 1 :])
-                index += stride * lax.broadcasted_iota(jnp.int32, leaf.shape, axis)
+                index += along * stride if stride > 1 else along
             leaves.append(index)
-            start += leaf.size
+            first += leaf.size
         return Vector(tuple(leaves))
 
     def noise(self, seed: ArrayLike) -> Vector:
@@ -142,18 +165,21 @@ class Vector:
 
         An integer hash of the position compiles far faster than `jax.random`.
         """
-        return self._noise(jnp.asarray(seed).astype(jnp.uint32))
+        return self._noise(lax.convert_element_type(seed, jnp.int32))
 
     @jax.jit
     def _noise(self, seed: Array) -> Vector:
-        def draw(position: Array) -> Array:
-            bits = position.astype(jnp.uint32) + seed * 0x3C6EF35F
-            for multiplier in (0x7FEB352D, 0x2C1B3C6D, 0x297A2D39):
-                bits = (bits ^ (bits >> 15) ^ 0x5BD1E995) * multiplier
-            uniform = (bits >> 8).astype(self.dtype) / 2**24
-            return jnp.where(uniform < 0.5, uniform - 1, uniform)
+        def draw(bits: Array) -> Array:
+            for multiplier in (0x7FEB352D, 0x2C1B3C6D):
+                bits = lax.mul(bits, np.int32(multiplier))
+                bits = lax.bitwise_xor(bits, lax.shift_right_logical(bits, np.int32(15)))
+            # The sign is the top bit, and the size comes from the others.
+            size = lax.convert_element_type(
+                lax.bitwise_or(bits, np.int32(2**30)) & (2**31 - 1), self.dtype
+            )
+            return lax.select(bits < 0, -size, size) * 2.0**-31
 
-        return self.positions().map(draw)
+        return self.positions(seed * 0x3C6EF35F + 0x5BD1E995).map(draw)
 
     def like(self, other: Vector) -> Vector:
         """The same entries, on the mesh as those of `other` are."""
@@ -169,6 +195,15 @@ class Vector:
 
 
 Operator = Callable[[Vector], Vector]
+
+
+def sum_along(array: Array, axis: int | None = None) -> Array:
+    """`sum`. Under vmap a short reduction is many times slower than its additions."""
+    length = array.size if axis is None else array.shape[axis]
+    if not 0 < length <= _MOST_ADDED or jax.device_count() > 1:  # slices would move shards
+        return array.sum(axis, array.dtype)
+    terms = jnp.unstack(array.ravel()) if axis is None else jnp.unstack(array, axis=axis)
+    return functools.reduce(lax.add, terms)
 
 
 def split(flat: Array, shapes: Sequence[tuple[int, ...]]) -> tuple[Array, ...]:

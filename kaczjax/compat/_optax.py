@@ -94,6 +94,8 @@ def _step(setup: Any, previous: list[Array], count: Array) -> tuple[list[Array],
     point = problem.linearize(problem.x0())
     norm, p = point.f.norm(), point.x - problem.x.pack(previous)
     turn = Turn(point, norm, norm, p, p @ p, count)
-    step = setup.method.propose(problem, turn, None).step
+    # Its state has no room for a threshold that adapts, so every step is a first one in that.
+    theta = setup.method.init(problem, p, 0, False)
+    step = setup.method.step(problem, turn._replace(is_new=True), theta).step
     finite = jnp.isfinite(norm) & jnp.isfinite(step @ step)
     return problem.x.unpack(select(finite, step, -0.5 * p)), finite

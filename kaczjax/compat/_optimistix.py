@@ -8,9 +8,9 @@ from typing import Any
 import optimistix as optx
 
 from .._engine.driver import resume
+from .._engine.program import begin
 from .._engine.report import solution_of
 from .._engine.setup import Setup
-from .._engine.traced import begin_resumable
 from .._entry import public
 from .._solution import Status
 from .._solve import setup_of
@@ -48,21 +48,20 @@ class RootFinder(optx.AbstractRootFinder):
     def init(
         self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
     ) -> Any:
-        loop, memories = begin_resumable(constant(self._setup(fn, y, args, options)))
-        return loop, memories, constant(y)
+        return begin(constant(self._setup(fn, y, args, options))), constant(y)
 
     @public
     def step(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
-        loop, memories, y0 = state
+        run, y0 = state
         setup = constant(self._setup(fn, y0, args, options))
-        loop, memories = resume(setup, loop, memories, loop.steps + 1)
-        y = setup.problem.equations.x_tree(setup.problem.x.unpack(loop.here.x))
-        return y, (loop, memories, y0), fn(y, args)[1]
+        run = resume(setup, run, run.state.unpack().steps + 1)
+        y = setup.problem.equations.x_tree(setup.problem.x.unpack(run.state.unpack().here.x))
+        return y, (run, y0), fn(y, args)[1]
 
     @public
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
         # y is from before the step, so only the state can be trusted.
-        loop, _, y0 = state
+        loop, y0 = state[0].state.unpack(), state[1]
         setup = self._setup(fn, y0, args, options)
         done = ~loop.can_go_on(setup.limits)
         # optimistix has no room for our statuses; the nearest of its own stands in.
@@ -79,9 +78,9 @@ class RootFinder(optx.AbstractRootFinder):
     def postprocess(
         self, fn: Any, y: Any, aux: Any, args: Any, options: Any, state: Any, tags: Any, result: Any
     ) -> Any:
-        loop, _, y0 = state
+        run, y0 = state
         setup = self._setup(fn, y0, args, options)
         # The steps carry no tangent, so an adjoint that goes through them gets ours from here.
-        solution = solution_of(setup, constant(loop))
+        solution = solution_of(setup, constant(run.state))
         stats = {"status": solution.status, "passes": solution.passes}
         return solution.x, fn(solution.x, args)[1], stats

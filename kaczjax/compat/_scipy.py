@@ -59,7 +59,8 @@ def root(
         An `OptimizeResult` with NumPy arrays. `nfev` counts passes. `status` is 1 for success, as
         in SciPy, and otherwise the `kaczjax.Status`, which is at least 2.
 
-    >>> kaczjax.compat.root(lambda x: [x[0] + x[1] - 3, x[0] - x[1] - 1], [0, 0]).x.tolist()
+    >>> sol = kaczjax.compat.root(lambda x: [x[0] + x[1] - 3, x[0] - x[1] - 1], [0, 0])
+    >>> sol.x.round(9).tolist()
     [2.0, 1.0]
     """
     optimize = require("scipy.optimize", "scipy")

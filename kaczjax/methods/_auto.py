@@ -2,56 +2,58 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass
 from typing import Any
 
-import jax
+import numpy as np
 
-from .._inputs.linear_solver import with_linear_solver
 from .._inputs.problem import Problem
-from .._linear import dense
-from .._transforms import CACHE_SIZE
-from ._averaged import ABNKAm
 from ._bisection import Bisection
-from ._contract import Method, Origin, Stage
+from ._contract import Origin, Stage
+from ._factoring import Factoring
 from ._levenberg_marquardt import LevenbergMarquardt
-from ._newton import KrylovNewton, Newton, PseudoTransient
-from ._pytree import static
+from ._linearized import Linearized
+from ._newton import LONGEST_STRETCH
+
+
+def _damped(**options: Any) -> Linearized:
+    return LevenbergMarquardt(**options).row()
+
+
+def _transient(flow: float) -> Linearized:
+    return Linearized(is_transient=np.True_, flow=flow, patience=50)
+
 
 _SETTLE = Stage(
-    "least-squares",
-    LevenbergMarquardt(damping=1e-3, min_gain=1e-3, patience=30),
-    Origin.BEST,
-    wins_ties=True,
+    "least-squares", _damped(damping=1e-3, min_gain=1e-3, patience=30), Origin.BEST, True
 )
 
 # docs/methods.md says what each is for, and benchmarks/stages.py shows it.
 STAGES = (
-    Stage("newton", Newton(patience=25)),
-    Stage("inexact", KrylovNewton(patience=25)),
+    Stage("newton", Linearized(most_stretch=LONGEST_STRETCH)),
     Stage("bisection", Bisection()),
-    Stage("refine", Newton(max_growth=10, patience=5, balance=False), Origin.ALMOST_ROOT),
     Stage(
         "gauss-newton",
-        LevenbergMarquardt(damping=0, max_growth=1e3, min_gain=0.1, patience=50),
+        _damped(damping=0.0, max_growth=1e3, min_gain=0.1, patience=50),
         wins_ties=True,
     ),
-    Stage("damped", LevenbergMarquardt(max_growth=10)),
-    *(Stage("transient", PseudoTransient(flow=sign, patience=50), Origin.BEST) for sign in (1, -1)),
-    Stage("abnkam", ABNKAm(patience=100)),
-    Stage("scaled", LevenbergMarquardt(balance=True)),
-    Stage("perturbed", Newton(patience=25, balance=False), Origin.NEAR_BEST),
+    Stage("damped", _damped(max_growth=10.0)),
+    Stage("transient", _transient(1.0), Origin.BEST),
+    Stage("transient", _transient(-1.0), Origin.BEST),
+    Stage("scaled", _damped(balance=True)),
+    Stage("perturbed", Linearized(balance=np.False_), Origin.NEAR_BEST),
+    Stage("perturbed", _damped(max_growth=10.0), Origin.NEAR_BEST),
+    Stage("perturbed", _damped(damping=0.0, max_growth=1e3, min_gain=0.1), Origin.NEAR_BEST),
     _SETTLE,
 )
 
 # With noisy data every step must regularise, so there are no bolder stages to fall back on.
-_NOISY_STAGES = (Stage("truncated", LevenbergMarquardt(damping=0)), _SETTLE)
+_NOISY_STAGES = (Stage("truncated", _damped(damping=0.0)), _SETTLE)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Auto(Method):
-    """Newton's method; and if that fails, Levenberg-Marquardt, ABNKAm and restarts.
+class Auto(Factoring):
+    """Newton's method; and if that fails, Levenberg-Marquardt, time steps and restarts.
 
     Args:
         linear_solver: "dense", "krylov" or "sparse"; or "auto", which looks at the Jacobian's size
@@ -67,29 +69,10 @@ class Auto(Method):
 
     name = "auto"
 
-    linear_solver: str = static("auto")
-    dense_limit: int = static(dense.MOST_UNKNOWNS)
-
-    def adapt(self, problem: Problem) -> Problem:
-        return with_linear_solver(problem, self.linear_solver, self.dense_limit, may_factor=True)
-
     def stages(self, problem: Problem) -> tuple[Stage, ...]:
-        return _stages_for(jax.tree.structure(problem))
+        return suitable(STAGES if problem.noise is None else _NOISY_STAGES, problem)
 
 
-@functools.lru_cache(maxsize=CACHE_SIZE)
-def _stages_for(structure: Any) -> tuple[Stage, ...]:
-    """The stages depend on none of a problem's values, and a repeated call should not wait."""
-    problem = structure.unflatten([0] * structure.num_leaves)
-    return expand(STAGES if problem.noise is None else _NOISY_STAGES, problem)
-
-
-def expand(entries: tuple[Stage, ...], problem: Problem) -> tuple[Stage, ...]:
-    """The entries that suit the problem, each with any further stages of its own method."""
-    suitable = [entry for entry in entries if entry.method.suits(problem)] or entries[:1]
-    stages: list[Stage] = []
-    for entry in suitable:
-        first, *others = entry.method.bind(problem, ()).stages(problem)
-        stages.append(entry._replace(method=first.method))
-        stages += [other._replace(label=entry.label) for other in others]
-    return tuple(stages)
+def suitable(stages: tuple[Stage, ...], problem: Problem) -> tuple[Stage, ...]:
+    """If there is none, the first will say why."""
+    return tuple(stage for stage in stages if stage.method.suits(problem)) or stages[:1]

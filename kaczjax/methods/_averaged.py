@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 
 from .._inputs.problem import Problem
-from .._linear.vector import ratio
+from .._linear.vector import Vector, ratio
 from .._transforms import is_traced
 from ._contract import Proposal, Turn
-from ._kaczmarz import Averaged, has_momentum
+from ._kaczmarz import USUAL_THETA, Averaged, has_momentum
 from ._pytree import static
+
+_LEAST_SHARE = 0.02  # of |f|^2, that a block should hold
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +31,8 @@ class ABNKAm(Averaged):
                 -(|f_B|^2 / |g|^2) g      otherwise
 
     Args:
-        theta: The greedy threshold, in (0, 1]. The default is 0.5, or with `data` the whole batch.
+        theta: The greedy threshold, in (0, 1]. By default it starts at 0.5, and falls while the
+            block holds under 2 % of |f|^2. With `data` the default is the whole batch.
         beta_max: The bound on the momentum.
         delta_tol: Delta is safe above `delta_tol` |g|^2 |p|^2. The default is 45 machine
             epsilons, 1e-14 in float64.
@@ -55,9 +60,18 @@ class ABNKAm(Averaged):
         if not (self.fallback or is_traced(self.beta_max)) and self.beta_max != math.inf:
             raise ValueError("beta_max has no effect with fallback=False.")
 
-    def propose(self, problem: Problem, turn: Turn, memory: None) -> Proposal:
+    def bind(self, problem: Problem, args: tuple) -> Self:
+        bound = super().bind(problem, args)
+        widens = self.theta is None and self.select is None and problem.share == 1
+        return bound._with(theta=None) if widens else bound
+
+    def init(self, problem: Problem, zero: Vector, rung: Any, may_pause: bool) -> Any:
+        """The threshold of the next block, if that adapts."""
+        return np.asarray(USUAL_THETA, zero.dtype) if self.theta is None else None
+
+    def step(self, problem: Problem, turn: Turn, theta: Any) -> Proposal:
         """Go to the point of the plane x + span(g, p) that is nearest the root, to first order."""
-        average = self.average(problem, turn)
+        average = (self if theta is None else self._with(theta=theta)).average(problem, turn)
         g2, f2, p2 = average.g2, average.f2, turn.last_step_norm2
         gp = average.g @ turn.last_step
         delta = g2 * p2 - gp**2
@@ -72,7 +86,14 @@ class ABNKAm(Averaged):
             # beta assumes that p is orthogonal to the error, which a shortened step is not.
             safe &= problem.noise.level == 0
         alpha, beta = jnp.where(safe, alpha, ratio(f2, g2)), jnp.where(safe, beta, 0)
-        return self.move(problem, turn, average, alpha, beta, fallback=~safe)
+        proposal = self.move(problem, turn, average, alpha, beta, fallback=~safe)
+        if theta is None:
+            return proposal
+        # A narrow block can chase a front across the system, one row a step.
+        later = jnp.where(
+            average.share2 < _LEAST_SHARE, theta / 4, jnp.minimum(2 * theta, USUAL_THETA)
+        )
+        return proposal._replace(memory=jnp.where(turn.is_new, later, theta))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +102,7 @@ class ABNK2(Averaged):
 
     name = "abnk2"
 
-    def propose(self, problem: Problem, turn: Turn, memory: None) -> Proposal:
+    def step(self, problem: Problem, turn: Turn, memory: None) -> Proposal:
         average = self.average(problem, turn)
         return self.move(problem, turn, average, ratio(average.f2, average.g2), 0.0, False)
 
@@ -96,7 +117,7 @@ class ABNK(Averaged):
 
     alpha: float = 1.0
 
-    def propose(self, problem: Problem, turn: Turn, memory: None) -> Proposal:
+    def step(self, problem: Problem, turn: Turn, memory: None) -> Proposal:
         average = self.average(problem, turn)
         assert average.d_over_g is not None
         beta = jnp.where(has_momentum(turn), self.momentum, 0)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,7 +14,7 @@ from .._inputs.problem import Problem
 from .._linear.vector import Vector
 from .._solution import Status
 from .._transforms import select
-from ._contract import BRACKETED, RUNNING, Patience, Proposal, Stepper, StepRecord, Turn
+from ._contract import RUNNING, Patience, Proposal, Stepper, StepRecord, Turn
 
 _AT_START, _AT_LOWER, _AT_UPPER, _INSIDE, _AT_ANSWER = range(5)
 
@@ -39,25 +39,25 @@ class Bisection(Stepper):
     def suits(self, problem: Problem) -> bool:
         return problem.x.size == problem.f.size == 1 and isinstance(problem.constraint, Box)
 
-    def blank_memory(self, problem: Problem, zero: Vector) -> _Bracket:
+    def init(self, problem: Problem, zero: Vector, rung: Any, may_pause: bool) -> _Bracket:
         pair = jnp.zeros(2, problem.x.dtypes[0])
         values = pair.astype(zero.dtype)
-        return _Bracket(jnp.int32(0), pair[0], pair, values, values, jnp.array(False))
+        return _Bracket(jnp.int32(_AT_START), pair[0], pair, values, values, jnp.array(False))
 
     def trial(self, x: Vector, step: Vector, memory: _Bracket) -> Vector:
         """x + step would lose a small point beside a large one."""
         return x.unravel(memory.x[None].astype(x.dtype))
 
-    def accepts(self, problem: Problem, merit: Array, is_first: Array, memory: _Bracket) -> Array:
+    def accepts(self, problem: Problem, merit: Array, memory: _Bracket) -> Array:
         """Even an infinite value has a sign."""
         return jnp.array(True)
 
     def patience_for(self, problem: Problem, memory: _Bracket, last_gain: Array) -> Patience:
         return Patience(0.0, LARGEST_COUNT)
 
-    def propose(self, problem: Problem, turn: Turn, memory: _Bracket) -> Proposal:
+    def step(self, problem: Problem, turn: Turn, memory: _Bracket) -> Proposal:
         assert isinstance(problem.constraint, Box)
-        f, place = turn.point.f.ravel()[0], jnp.where(turn.is_first, _AT_START, memory.place)
+        f, place = turn.point.f.ravel()[0], memory.place
         bounds = Vector(
             (*problem.constraint.lower.leaves, *problem.constraint.upper.leaves)
         ).ravel()
@@ -88,7 +88,9 @@ class Bisection(Stepper):
             | (is_closed & ~_is_continuous(problem, gap, gaps))
         )
         status = jnp.where(has_failed, int(Status.STALLED), RUNNING)
-        status = jnp.where((place == _AT_ANSWER) | (is_inside & (f == 0)), BRACKETED, status)
+        status = jnp.where(
+            (place == _AT_ANSWER) | (is_inside & (f == 0)), int(Status.CONVERGED), status
+        )
         memory = select(turn.is_new, later, memory)
         return Proposal(turn.point.x.zeros(), StepRecord(1, 0, 1, False), 0, memory, status=status)
 

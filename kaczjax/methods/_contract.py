@@ -11,8 +11,8 @@ import copy
 import enum
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -25,12 +25,15 @@ from .._solution import Status
 from ._pytree import all_options, register
 from ._ranges import check_options, typed_options
 
-# What a method can report, besides a failing `Status`.
-RUNNING = -1
-BRACKETED = -2  # x is a root, since F is continuous there and changes sign
-MINIMUM = -3  # of a fit
-FLAT_MINIMUM = -4  # one that is not isolated, and so has no derivative
+# Why a loop has stopped, besides a `Status`.
+RUNNING = -1  # it has not, or only to pause
+SMALL = -2  # |F| is small, which under the default rule is only a reason to look closer
+RESTING = -3  # steps are tiny and gain nothing, which hints at rounding
+MINIMUM = -4  # of a fit
+FLAT_MINIMUM = -5  # one that is not isolated, and so has no derivative
 NO_STEP = max(Status) + 1  # the next stage has a better step from here
+FAR = NO_STEP + 1  # from any root, so there is nothing to polish
+UNCERTAIN = FAR + 1  # rounding explains the residual, but leaves x fewer than three digits
 
 _MOST_SHORTENINGS = 40
 _LONGEST_RETRY = 1e3  # times the extent
@@ -49,16 +52,18 @@ class Turn(NamedTuple):
     last_step_norm2: Array
     steps: Array
     shortenings: Any = 0  # of the last step
+    last_length: Any = 1  # the share of the last proposal that was taken
     last_merit: Any = None
     gained: Any = None  # the point counts as progress; see `Patience`
-    mark: Any = None  # the merit of the last such point, also from a stage that ended in NO_STEP
     target: Any = None  # the norm at which the run will stop
     extent: Any = None  # a bound on max(|x|, 1)
     start_merit: Any = None  # about that of x0
     lowest: Any = None  # merit, in any stage
-    is_first: Any = None  # the method starts here, and must not read its memory
+    start_norm: Any = None
+    is_first: Any = None  # the stage starts here
     is_new: Any = None  # False if the method paused here, or if no step from here is wanted
-    may_extrapolate: Any = None  # only in a first attempt; later stages and tests go cautiously
+    is_refused: Any = None
+    is_probe: Any = np.False_  # the step is to test x, and so must be accurate
     passes_left: Any = None  # for a linear solve, which should pause when they run out
 
 
@@ -78,6 +83,10 @@ class Proposal(NamedTuple):
     memory: Any = None
     ready: ArrayLike = True  # False if the linear solve paused
     status: ArrayLike = RUNNING  # or why no step is made from here
+    length: ArrayLike = 1  # a factor of the step
+    norm2: Array | None = None  # of the step without that factor, if it is known
+    rung: ArrayLike = 0  # of the linear solver that found it, or is to go on
+    keeps_last: bool = False  # in a turn that wants no step, `step` is the last one
 
 
 class Patience(NamedTuple):
@@ -91,12 +100,10 @@ class Patience(NamedTuple):
 class Origin(enum.IntEnum):
     """Where a stage starts."""
 
-    X0 = 0
-    BEST = 1
-    NEAR_BEST = 2
-    # Stages with these are skipped if there is no such point.
-    ALMOST_ROOT = 3  # the best, if the residual has fallen by four decades
-    NO_STEP = 4  # where the stage before reported that
+    HERE = 0  # where the stage before reported NO_STEP; after any other end it is skipped
+    X0 = 1
+    BEST = 2
+    NEAR_BEST = 3
 
 
 class Stage(NamedTuple):
@@ -158,54 +165,52 @@ class Method(abc.ABC):
 
 
 class Stepper(Method):
-    """A method with steps of its own. It must define `propose` and `patience_for`."""
+    """A method with a loop of its own. It must define `step` and `patience_for`."""
 
     needs_products: ClassVar[bool] = True  # with the Jacobian
+    needs_peak: ClassVar[bool] = False  # the largest |f_i|, which then serves the norm too
     is_guaranteed: ClassVar[bool] = False  # to end soon with its own verdict, from any start
+    polishes: ClassVar[Any] = np.False_  # so its steps count only as passes, and end no search
 
     def stages(self, problem: Problem) -> tuple[Stage, ...]:
         return (Stage(self.name, self),)
 
-    @property
-    def has_memory(self) -> bool:
-        return type(self).blank_memory is not Stepper.blank_memory
+    def init(self, problem: Problem, zero: Vector, rung: Any, may_pause: bool) -> Any:
+        """What the method carries from step to step, at the start of a stage."""
+        return None
 
     @abc.abstractmethod
-    def propose(self, problem: Problem, turn: Turn, memory: Any) -> Proposal:
+    def step(self, problem: Problem, turn: Turn, memory: Any) -> Proposal:
         """The next step. Its memory is kept even if the step is not wanted."""
 
     @abc.abstractmethod
     def patience_for(self, problem: Problem, memory: Any, last_gain: Array) -> Patience:
-        """`last_gain` is the step that last made progress, counted from the method's start."""
+        """`last_gain` is the step that last made progress, counted from the stage's start."""
 
     def suits(self, problem: Problem) -> bool:
         """Whether `auto` can use this method."""
         return problem.has_vjp()
 
-    def blank_memory(self, problem: Problem, zero: Vector) -> Any:
-        """Arrays in the shapes of what the method carries from step to step."""
-        return None
-
     def least_passes(self, problem: Problem) -> int:
-        """Those that `propose` must be able to spend if the run is to go on."""
+        """Those that `step` must be able to spend if the run is to go on."""
         return 0
 
-    def linear_solver_name(self, problem: Problem) -> str:
-        """For the solution's display; empty if the steps need no solver."""
-        return ""
+    def linear_solver_names(self, problem: Problem) -> tuple[str, ...]:
+        """By rung, for the solution's display."""
+        return ("",)
 
-    def is_newton(self, problem: Problem) -> bool:
-        """Whether a proposed step estimates the error of x."""
-        return False
+    def solves_exactly(self, problem: Problem, memory: Any) -> Any:
+        """Whether the next step is to be Newton's, from a factored Jacobian."""
+        return np.False_
 
     def trial(self, x: Vector, step: Vector, memory: Any) -> Vector:
         return x + step
 
-    def accepts(self, problem: Problem, merit: Array, is_first: Array, memory: Any) -> Array:
+    def accepts(self, problem: Problem, merit: Array, memory: Any) -> Array:
         return jnp.isfinite(merit)
 
-    def shortening(self, norm2: Array, extent: Array, count: Array) -> tuple[Array, Array]:
-        """The factor for a step that was refused `count` times before, and whether to give up."""
+    def shortening(self, turn: Turn, memory: Any) -> tuple[Array, Array]:
+        """The factor for a step that was refused, and whether to give up."""
         # Halve, but first cut an absurd step to a length that halving can deal with.
-        factor = jnp.clip(_LONGEST_RETRY * extent * jax.lax.rsqrt(norm2), 1e-10, 0.5)
-        return factor, count >= _MOST_SHORTENINGS
+        longest = _LONGEST_RETRY * turn.extent / jnp.sqrt(turn.last_step_norm2)
+        return jnp.clip(longest, 1e-10, 0.5), turn.shortenings >= _MOST_SHORTENINGS

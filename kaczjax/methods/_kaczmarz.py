@@ -19,12 +19,15 @@ from ._contract import RUNNING, Patience, Proposal, Stepper, StepRecord, Turn
 from ._selections import greedy, trace_users_rule, users
 from ._weights import read_weighting
 
+USUAL_THETA = 0.5  # the paper's
+
 
 @dataclass(frozen=True, kw_only=True)
 class Kaczmarz(Stepper):
     """A method that chooses rows, and steps by those alone."""
 
     reads = Part.BATCH
+    needs_peak = True
     gains_from_many_rows: ClassVar[bool] = True  # if not, a batch only offers a choice of rows
 
     patience: int | None = None
@@ -145,7 +148,7 @@ class Greedy(Block):
 
     def bind(self, problem: Problem, args: tuple) -> Self:
         # A batch is paid for, so use all of it.
-        theta = 0.0 if problem.share < 1 and self.gains_from_many_rows else 0.5
+        theta = 0.0 if problem.share < 1 and self.gains_from_many_rows else USUAL_THETA
         return Block.bind(self._with(theta=theta) if self.theta is None else self, problem, args)
 
 

@@ -3,27 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from .._inputs.problem import Problem
-from .._linear import steps
-from .._linear.vector import Vector, ratio
-from ._all_rows import AllRows, Search, allowed_steps, forms_jacobian, stall_status, status_of
-from ._contract import Patience, Proposal, StepRecord, Turn
-
-
-class _Memory(NamedTuple):
-    search: Search
-    damping: Array
-    predicted2: Array  # the squared share of the residual that the last step was to leave
-    slope: Array  # |J^T f| / (|J| |f|) at that step
+from ._contract import Stage
+from ._factoring import Factoring
+from ._linearized import Linearized
 
 
 @dataclass(frozen=True, kw_only=True)
-class LevenbergMarquardt(AllRows):
+class LevenbergMarquardt(Factoring):
     """Damped least-squares steps: minimise |f + J d|^2 + mu |d|^2.
 
     mu is the damping times |J^T f|^2 / |f|^2, so the damping has no units. It falls while steps
@@ -45,6 +35,7 @@ class LevenbergMarquardt(AllRows):
     """
 
     name = "levenberg-marquardt"
+    uses_sparse_factors = False
 
     damping: float = 1.0
     max_growth: float = 1.0
@@ -52,42 +43,15 @@ class LevenbergMarquardt(AllRows):
     patience: int = 25
     min_gain: float = 0.01
 
-    def solver(self, problem: Problem) -> steps.StepSolver:
-        return steps.Svd(self.balance != 0) if forms_jacobian(problem) else steps.CGLS()
+    def stages(self, problem: Problem) -> tuple[Stage, ...]:
+        return (Stage(self.name, self.row()),)
 
-    def blank_memory(self, problem: Problem, zero: Vector) -> _Memory:
-        return _Memory(self.blank_search(problem, zero), *[jnp.ones((), zero.dtype)] * 3)
-
-    def propose(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:
-        damping = jnp.where(turn.is_new, _adapted(memory, turn), memory.damping)
-        damping = jnp.where(turn.is_first, self.damping, damping)
-        answer, search = self.project(problem, turn, memory.search, damping)
-        is_answered = answer.ready & (turn.passes_left > 0)
-        predicted2 = jnp.where(is_answered, answer.residual2, memory.predicted2)
-        slope = jnp.where(is_answered, answer.slope, jnp.where(turn.is_first, 1, memory.slope))
-        return Proposal(
-            answer.step,
-            StepRecord(1, 0, problem.f.size, False),
-            answer.passes,
-            _Memory(search, damping, predicted2, slope),
-            answer.ready,
-            status_of(problem, answer, jnp.where(damping > 0, problem.eps, 1e-4)),
+    def row(self) -> Linearized:
+        return Linearized(
+            is_damped=np.True_,
+            damping=self.damping,
+            max_growth=self.max_growth,
+            balance=np.bool_(self.balance) if type(self.balance) is bool else self.balance != 0,
+            patience=self.patience,
+            min_gain=self.min_gain,
         )
-
-    def accepts(self, problem: Problem, merit: Array, is_first: Array, memory: _Memory) -> Array:
-        # A step that promised much must show some gain, or it may have leapt onto a plateau.
-        margin = jnp.where(memory.predicted2 < 1 - problem.eps**0.5, -1, 4) * problem.eps
-        ceiling = self.max_growth * (1 + margin) * memory.search.lowest
-        return jnp.isfinite(merit) & (is_first | (merit <= ceiling))
-
-    def patience_for(self, problem: Problem, memory: _Memory, last_gain: Array) -> Patience:
-        allowed = allowed_steps(problem, memory.search, self.patience)
-        return Patience(self.min_gain, allowed, stall_status(problem, memory.slope))
-
-
-def _adapted(memory: _Memory, turn: Turn) -> Array:
-    agreement = ratio(1 - (turn.merit / turn.last_merit) ** 2, 1 - memory.predicted2)
-    change = jnp.where(agreement > 0.75, 0.2, jnp.where(agreement > 0.25, 1, 2))
-    halvings = turn.shortenings.astype(agreement.dtype)
-    change = jnp.where(halvings > 0, jnp.exp2(1 + halvings), change)
-    return jnp.where(memory.damping > 0, jnp.clip(memory.damping * change, 1e-12, 1e12), 0)

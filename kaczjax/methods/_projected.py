@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 
 from .._inputs.problem import Problem
-from .._linear import krylov
+from .._linear.maps import LinearMap, Scaling
+from .._linear.solvers.interface import Task
+from .._linear.solvers.krylov import CGLS, usual_patience
 from .._linear.vector import Vector, usable_unit
-from .._transforms import select
 from ._contract import Proposal, StepRecord, Turn
 from ._kaczmarz import Block, Greedy, count
 from ._selections import capped
@@ -19,32 +21,27 @@ from ._selections import capped
 class Projected(Block):
     inner_rtol: float = 1e-8
 
-    def blank_memory(self, problem: Problem, zero: Vector) -> krylov.Krylov:
-        return krylov.begin(problem.zero_residual(zero), zero, square=False)
+    def init(self, problem: Problem, zero: Vector, rung: Any, may_pause: bool) -> Any:
+        return CGLS().init(zero, problem.zero_residual(zero)) if may_pause else None
 
     def least_passes(self, problem: Problem) -> int:
-        return krylov.PASSES_PER_ITERATION
+        return CGLS().least_passes()
 
-    def propose(self, problem: Problem, turn: Turn, memory: krylov.Krylov) -> Proposal:
+    def step(self, problem: Problem, turn: Turn, memory: Any) -> Proposal:
         point, rows, unit = turn.point, self.rows(problem, turn), usable_unit(turn.merit)
-        b = (point.f / -unit).masked(rows)
-        before = select(turn.is_new, krylov.begin(b, point.x.zeros(), square=False), memory)
-        solve = krylov.cgls(
-            lambda v: (point.jvp(v) / unit).masked(rows),
-            lambda u: point.vjp(u) / unit,
-            b,
-            before,
-            jnp.maximum(self.inner_rtol, 8 * problem.eps),
-            before.iterations + turn.passes_left // krylov.PASSES_PER_ITERATION,
-            krylov.usual_patience(problem.x.size),
-        )
+        block = LinearMap(lambda v: point.jvp(v).masked(rows), point.vjp, point.x, point.f)
+        b = -1.0 * point.f.masked(rows)
+        tolerance = jnp.maximum(self.inner_rtol, 8 * problem.eps)
+        patience = usual_patience(problem.x.size)
+        task = Task(block, b, Scaling(1 / unit, 1.0), tolerance, turn.passes_left, patience)
+        answer, memory = CGLS().advance(task, turn.passes_left > 0, memory, ~turn.is_new)
         return Proposal(
-            solve.solution,
+            answer.solution,
             StepRecord(1, 0, count(rows), False),
-            krylov.PASSES_PER_ITERATION * (solve.iterations - before.iterations),
-            solve,
-            ready=solve.done,
-            status=self.status(problem, solve.first_gradient2 == 0, b @ b),
+            answer.passes,
+            memory,
+            ready=answer.is_done,
+            status=self.status(problem, answer.slope == 0, (b / unit) @ (b / unit)),
         )
 
 

@@ -32,7 +32,7 @@ class Row(Kaczmarz):
     def momentum(self) -> float:
         return 0.0
 
-    def propose(self, problem: Problem, turn: Turn, memory: None) -> Proposal:
+    def step(self, problem: Problem, turn: Turn, memory: None) -> Proposal:
         row = Average.of(problem, turn, self.rows(problem, turn), Weighting())
         beta = jnp.where(has_momentum(turn), self.momentum, 0)
         return self.move(problem, turn, row, self.alpha * ratio(row.f2, row.g2), beta, False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -59,11 +59,11 @@ class Spectral(Stepper):
             )
         return super().bind(problem, args)
 
-    def blank_memory(self, problem: Problem, zero: Vector) -> _Memory:
+    def init(self, problem: Problem, zero: Vector, rung: Any, may_pause: bool) -> _Memory:
         none = jnp.zeros((), zero.dtype)
-        return _Memory(zero, none, jnp.zeros(_WINDOW, zero.dtype), none, jnp.int32(0))
+        return _Memory(zero, none, jnp.zeros(_WINDOW, zero.dtype), none + jnp.inf, jnp.int32(0))
 
-    def propose(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:
+    def step(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:
         f, inverse = turn.point.f, problem.approximate_inverse(turn.point.x)
         if inverse is not None:
             f = inverse(problem.unweighted(f))
@@ -80,14 +80,16 @@ class Spectral(Stepper):
         later = select(turn.is_new, _Memory(f, sigma, merits, start, count), memory)
         return Proposal(-sigma * f, StepRecord(sigma, 0, f.size, False), 0, later)
 
-    def accepts(self, problem: Problem, merit: Array, is_first: Array, memory: _Memory) -> Array:
+    def accepts(self, problem: Problem, merit: Array, memory: _Memory) -> Array:
         slack = memory.first_merit / (1 + memory.number).astype(merit.dtype)
-        return jnp.isfinite(merit) & (is_first | (merit < jnp.hypot(memory.merits.max(), slack)))
+        return jnp.isfinite(merit) & (merit < jnp.hypot(memory.merits.max(), slack))
 
-    def shortening(self, norm2: Array, extent: Array, count: Array) -> tuple[Array, Array]:
+    def shortening(self, turn: Turn, memory: _Memory) -> tuple[Array, Array]:
         """-f need not lead downhill, so each length is tried both ways."""
-        factor, is_exhausted = super().shortening(norm2, extent, count // 2)
-        return jnp.where(count % 2 == 0, -1, -factor), is_exhausted
+        factor, is_exhausted = super().shortening(
+            turn._replace(shortenings=turn.shortenings // 2), memory
+        )
+        return jnp.where(turn.shortenings % 2 == 0, -1, -factor), is_exhausted
 
     def patience_for(self, problem: Problem, memory: _Memory, last_gain: Array) -> Patience:
         return Patience(0.1, jnp.maximum(self.patience, last_gain))

@@ -13,11 +13,12 @@ from .._inputs.data import views
 from .._inputs.data.table import Part
 from .._inputs.objective import Objective
 from .._inputs.problem import Problem
-from .._linear import normal
-from .._linear.krylov import usual_patience
+from .._linear.maps import LinearMap
+from .._linear.solvers import normal
+from .._linear.solvers.interface import Task
+from .._linear.solvers.krylov import usual_patience
 from .._linear.vector import Vector, usable_unit
 from .._solution import Status
-from .._transforms import select
 from ._contract import RUNNING, Patience, Proposal, Stepper, StepRecord, Turn
 
 _PRODUCT_PASSES = 3  # F, since nothing is kept of a chunk, then a jvp and a vjp
@@ -32,7 +33,7 @@ class _Memory(NamedTuple):
     merit: Array
     gradient: Vector
     factor: Array | None
-    solve: normal.Solve
+    solve: normal.Descent
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,75 +49,78 @@ class Sweeping(Stepper):
     def least_passes(self, problem: Problem) -> int:
         return _GRADIENT_PASSES + _sample_passes(problem) + _PRODUCT_PASSES
 
-    def linear_solver_name(self, problem: Problem) -> str:
-        return "Krylov"
+    def linear_solver_names(self, problem: Problem) -> tuple[str, ...]:
+        return ("Krylov",)
 
-    def blank_memory(self, problem: Problem, zero: Vector) -> _Memory:
+    def init(self, problem: Problem, zero: Vector, rung: Any, may_pause: bool) -> _Memory:
         factor = (
             jnp.zeros((zero.size,) * 2, zero.dtype) if views.may_factor_sample(problem) else None
         )
-        return _Memory(jnp.zeros((), zero.dtype), zero, factor, normal.begin(zero, lambda v: v))
+        blank = _solver(problem).init(zero, zero)
+        return _Memory(jnp.array(jnp.inf, zero.dtype), zero, factor, blank)
 
-    def propose(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:
-        x, unit = turn.point.x, usable_unit(turn.merit)
-
-        def objective(at: Vector) -> Objective:
-            return Objective(problem, at, unit)
-
-        def operators(memory: _Memory) -> tuple[Any, Any]:
-            """The product and the preconditioner, within the directions that x may take."""
-            constraint = problem.constraint
-            free = (
-                (lambda v: v)
-                if constraint is None
-                else constraint.free_directions(x, memory.gradient)
-            )
-            return (
-                lambda v: objective(x).product(v / unit) / unit,
-                lambda r: free(normal.precondition(memory.factor, free(r))),
-            )
+    def step(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:
+        x, unit, wanted = turn.point.x, usable_unit(turn.merit), turn.passes_left > 0
 
         def begin(memory: _Memory, needed: Array) -> _Memory:
             at, factor = x * needed.astype(x.dtype), None  # see `when`
             if views.may_factor_sample(problem):
                 sample = views.drawn(problem, Part.SAMPLE, turn.steps)
                 factor = normal.inverse_factor(sample.linearize(at).as_map() / unit)
-            gradient = objective(at).gradient() / unit
-            memory = _Memory(turn.merit, gradient, factor, memory.solve)
-            return memory._replace(solve=normal.begin(-1.0 * gradient, operators(memory)[1]))
+            gradient = Objective(problem, at, unit).gradient() / unit
+            return memory._replace(gradient=gradient, factor=factor)
 
-        begins = turn.is_new | ((memory.solve.iterations == 0) & (turn.passes_left > 0))
-        begins &= turn.passes_left > 0
-        blank = memory._replace(merit=turn.merit, solve=self.blank_memory(problem, 0 * x).solve)
-        memory = when(begins, begin, select(turn.is_new, blank, memory))
-        passes = jnp.where(begins, jnp.int32(_GRADIENT_PASSES + _sample_passes(problem)), 0)
+        is_fresh = turn.is_new | (memory.solve.iterations == 0)
+        memory = when(wanted & is_fresh, begin, memory)
+        first_passes = jnp.int32(_GRADIENT_PASSES + _sample_passes(problem))
+        passes = jnp.where(wanted & is_fresh, first_passes, 0)
 
-        before = memory.solve
-        until = before.iterations + (turn.passes_left - passes) // _PRODUCT_PASSES
         aim = turn.target / 2 if problem.noise is None else (problem.noise.level + turn.target) / 2
-        forcing = jnp.maximum(_FORCING, aim / turn.norm)
-        flatness = _FLAT if views.may_factor_sample(problem) else problem.eps**0.75
-        goal = normal.Goal(1 - forcing**2, flatness, 4 * usual_patience(x.size))
-        solve = normal.iterate(*operators(memory), before, goal, until)
-        reason = jnp.where(solve.is_minimal, int(Status.STATIONARY), int(Status.STALLED))
-        reason = jnp.where(jnp.isnan(solve.gain), int(Status.NONFINITE), reason)
+        task = Task(
+            _normal_map(problem, x, unit, memory),
+            -1.0 * memory.gradient,
+            scaling=None,
+            tolerance=jnp.maximum(_FORCING, aim / turn.norm),
+            passes=(turn.passes_left - passes) // _PRODUCT_PASSES,
+            patience=None,
+            most_iterations=4 * usual_patience(x.size),
+        )
+        answer, solve = _solver(problem).advance(task, wanted, memory.solve, ~is_fresh)
+        reason = jnp.where(answer.is_solved, int(Status.STATIONARY), int(Status.STALLED))
+        reason = jnp.where(jnp.isnan(answer.residual2), int(Status.NONFINITE), reason)
         return Proposal(
-            solve.solution,
+            answer.solution,
             StepRecord(1, 0, problem.f.size, False),
-            passes + _PRODUCT_PASSES * (solve.iterations - before.iterations),
-            memory._replace(solve=solve),
-            solve.done,
-            jnp.where(solve.gain > _LEAST_PROMISE, RUNNING, reason),
+            passes + _PRODUCT_PASSES * answer.passes,
+            memory._replace(merit=jnp.where(turn.is_new, turn.merit, memory.merit), solve=solve),
+            answer.is_done,
+            jnp.where(answer.residual2 < 1 - _LEAST_PROMISE, RUNNING, reason),
         )
 
-    def accepts(self, problem: Problem, merit: Array, is_first: Array, memory: _Memory) -> Array:
-        return jnp.isfinite(merit) & (is_first | (merit < memory.merit))
+    def accepts(self, problem: Problem, merit: Array, memory: _Memory) -> Array:
+        return jnp.isfinite(merit) & (merit < memory.merit)
 
-    def shortening(self, norm2: Array, extent: Array, count: Array) -> tuple[Array, Array]:
-        return super().shortening(norm2, extent, count)[0], count >= _MOST_SHORTENINGS
+    def shortening(self, turn: Turn, memory: _Memory) -> tuple[Array, Array]:
+        return super().shortening(turn, memory)[0], turn.shortenings >= _MOST_SHORTENINGS
 
     def patience_for(self, problem: Problem, memory: _Memory, last_gain: Array) -> Patience:
         return Patience(0.01, 10)
+
+
+def _solver(problem: Problem) -> normal.ConjugateGradients:
+    flatness = _FLAT if views.may_factor_sample(problem) else problem.eps**0.75
+    return normal.ConjugateGradients(flatness)
+
+
+def _normal_map(problem: Problem, x: Vector, unit: Array, memory: _Memory) -> LinearMap:
+    """J^T J over the squared unit. Its preconditioner keeps to the directions that x may take."""
+    constraint, inverse = problem.constraint, normal.preconditioner(memory.factor)
+    free = (lambda v: v) if constraint is None else constraint.free_directions(x, memory.gradient)
+
+    def product(v: Vector) -> Vector:
+        return Objective(problem, x, unit).product(v / unit) / unit
+
+    return LinearMap(product, product, x, x, lambda r: free(inverse(free(r))))
 
 
 def _sample_passes(problem: Problem) -> int:

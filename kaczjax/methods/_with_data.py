@@ -27,8 +27,12 @@ class _WhileQuick(ABNKAm):
 _ALL_ROWS = Stage("all-rows", Sweeping(), Origin.BEST)
 _AUTO = (
     Stage("abnkam", _WhileQuick()),
-    Stage("projection", LevenbergMarquardt(damping=1e-3, max_growth=10, patience=10), Origin.BEST),
-    Stage("projection", LevenbergMarquardt(balance=True, patience=10)),
+    Stage(
+        "projection",
+        LevenbergMarquardt(damping=1e-3, max_growth=10.0, patience=10).row(),
+        Origin.BEST,
+    ),
+    Stage("projection", LevenbergMarquardt(balance=True, patience=10).row()),
 )
 
 
@@ -36,7 +40,10 @@ def stages_with_data(method: Method, problem: Problem) -> tuple[Stage, ...]:
     if isinstance(method, Auto):
         pairs = [(stage, views.view(problem, stage.method.reads)) for stage in _AUTO]
         suitable = [pair for pair in pairs if pair[0].method.suits(pair[1])] or pairs[:1]
-        stages = tuple(s._replace(method=s.method.bind(some, ())) for s, some in suitable)
+        stages = tuple(
+            stage._replace(method=stage.method.bind(some, ())) if stage.label == "abnkam" else stage
+            for stage, some in suitable
+        )
     else:
         stages = method.stages(views.view(problem, method.reads))
     # The paper's methods stay as published.

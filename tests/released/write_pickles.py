@@ -38,6 +38,19 @@ def main(path):
         ],
         "optax": state,
     }
+    if hasattr(kaczjax, "least_squares"):  # since 3585d6e
+        rows = jnp.array([1.0, jnp.nan, 3.0])
+        stored |= {
+            "fit": kaczjax.least_squares(lambda x: x - jnp.array([1.0, 3.0]), 0.0, covariance=True),
+            "sparse": kaczjax.solve(squares, jnp.ones(200), args=4.0),
+            "bad row": kaczjax.solve(squares, 1.0, "abnkam", data=rows),
+            "newer options": [
+                kaczjax.Auto(linear_solver="krylov"),
+                kaczjax.Newton(patience=20, balance=False),
+                kaczjax.LevenbergMarquardt(damping=0.1, min_gain=0.05),
+                kaczjax.Spectral(patience=50),
+            ],
+        }
     Path(path).write_bytes(pickle.dumps(stored, protocol=4))
 
 

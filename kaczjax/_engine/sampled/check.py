@@ -5,22 +5,16 @@ from __future__ import annotations
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
-from ..._control import not_before
-from ..._inputs.data import views
-from ..._inputs.data.table import Part
+from ..._control import not_before, when
+from ..._goals import targets
 from ..._inputs.problem import Problem
-from ..._linear.vector import Vector
 from ..._solution import Status
-from ..._transforms import bounded_jit, select
+from ..._transforms import select
 from ...methods._contract import RUNNING, first_status
 from .. import history
 from ..setup import Limits
-from ..state import BEGIN, Sampling, State
-from ..stopping import targets
-from ..stopping.confirmation import confirm
-from .loop import per_pass, pinning
+from ..state import BEGIN, CHECK, Sampling, State
 from .sweep import sweep
 
 _MOST_DOUBTS = 3
@@ -29,29 +23,32 @@ _OUTLYING = 6  # a row's residual, over the root mean square
 
 
 def is_due(state: State, limits: Limits) -> Any:
-    return state.wants_check | ~state.can_go_on(limits)
+    """Also when a limit stops the run, so that its best point is a recent one."""
+    return (state.status == RUNNING) & ((state.duty == CHECK) | ~state.can_go_on(limits))
 
 
-@bounded_jit
-def check(problem: Problem, state: State, limits: Limits, needed: Any) -> State:
-    needed, problem = not_before(needed, problem)
-    sampling, table, is_start = state.sampling, problem.table, state.wants_check
-    assert sampling is not None and table is not None
-    has_ended, passes = state.status != RUNNING, state.passes + 1
-    x, is_strict = sampling.candidate.x, jnp.array(False)
-    if problem.tolerances is None:
-        x, is_strict, spent = _confirm_on_sample(
-            problem, state, limits.passes - passes, needed & has_ended
-        )
-        passes += spent
-    found = sweep(
-        problem, x, len(sampling.pinned), is_strict, state.start_norm, limits.passes - passes
-    )
+def if_due(problem: Problem, state: State, limits: Limits, may_check: Any) -> State:
+    def check(state: State, needed: Any) -> State:
+        needed, at_hand = not_before(needed, problem)
+        return _check(at_hand, state, limits)
+
+    return when(may_check & is_due(state, limits), check, state)
+
+
+def _check(problem: Problem, state: State, limits: Limits) -> State:
+    sampling, review, table = state.sampling, state.review, problem.table
+    assert sampling is not None and review is not None and table is not None
+    is_start = sampling.checks == 0
+    has_ended = (review.duty == CHECK) & ~is_start
+    state = state._replace(status=jnp.where(has_ended, review.outcome, RUNNING))
+    x, passes = sampling.candidate.x, state.passes + 1
+    is_strict = has_ended & review.is_tested  # the default rule holds on a sample
+    found = sweep(problem, x, len(sampling.pinned), is_strict, limits.passes - passes)
     point, is_finite = found.point, jnp.isfinite(found.point.norm)
     start_norm = jnp.where(is_start & is_finite, point.norm, state.start_norm)
 
     is_root = is_finite & (point.norm <= targets.root_tolerance(problem, start_norm))
-    if problem.tolerances is None:
+    if problem.uses_default_rule:
         is_root = is_finite & is_strict & (found.sizes.max() == 0)
     is_noise = point.norm <= targets.noise_target(problem)
     is_best = is_root | is_noise | (point.merit < state.best.merit)
@@ -78,7 +75,6 @@ def check(problem: Problem, state: State, limits: Limits, needed: Any) -> State:
         start_norm=start_norm,
         status=status,
         passes=passes + -(-found.products // table.chunks.total),
-        next_check=jnp.int32(0),
         history=history.record_point(
             state.history, problem, state.steps, point, is_start | is_root
         ),
@@ -99,15 +95,3 @@ def check(problem: Problem, state: State, limits: Limits, needed: Any) -> State:
     )
     # A run that has only met a limit can be resumed as if it had not.
     return select(is_start | has_ended, anew, checked)
-
-
-def _confirm_on_sample(
-    problem: Problem, state: State, budget: Array, due: Array
-) -> tuple[Vector, Array, Array]:
-    """The default rule's corrected point; whether the sample has a root there; and the passes."""
-    assert state.sampling is not None
-    x, per = state.sampling.candidate.x, per_pass(problem, Part.SAMPLE)
-    sample = views.drawn(pinning(problem, state), Part.SAMPLE, state.sampling.checks)
-    allowed = jnp.clip(budget - 1, 0, 2**29 // per) * per
-    found = confirm(sample, x, sample.share**0.5 * state.start_norm, allowed, due)
-    return select(found.is_root, found.x, x), found.is_root, -(-found.passes // per)

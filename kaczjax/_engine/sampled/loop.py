@@ -15,32 +15,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._goals.targets import root_tolerance
 from ..._inputs.checks import LARGEST_COUNT
 from ..._inputs.data import views
 from ..._inputs.data.table import Part
 from ..._inputs.problem import Noise, Problem, Tolerances
+from ..._linear.refinement import ULPS
 from ..._transforms import select
 from ...methods._contract import Stepper
 from .. import loop
+from ..plan import per_pass
 from ..setup import Limits
-from ..state import BEGIN, TRY, Point, State
-from ..stopping.targets import root_tolerance
+from ..state import BEGIN, POLISH, TRY, Point, State
 
 _MARGIN = 0.03  # of the tolerance; more steps cost less than a check that fails
+_EARLY = 10
 _STEADY = 256  # equations, whose norm is a fair estimate
 _STEADY_WITH_NOISE = 4096  # where a few per cent matter
-
-
-def per_pass(problem: Problem, part: Part) -> int:
-    """The passes over this part that count as one over all rows."""
-    assert problem.table is not None
-    return 1 if part is Part.ALL else problem.table.count // problem.table.size(part)
-
-
-def turn_passes(problem: Problem, method: Stepper) -> int:
-    """The least that a turn must be able to spend, with the check that may follow it."""
-    least = 1 + method.least_passes(views.view(problem, method.reads))
-    return 1 + -(-least // per_pass(problem, method.reads)) if problem.is_sampled else least
 
 
 def pinning(problem: Problem, state: State) -> Problem:
@@ -50,7 +41,7 @@ def pinning(problem: Problem, state: State) -> Problem:
 
 def iterate(
     problem: Problem,
-    method: Stepper,
+    method_at: Callable[[State], Stepper],
     state: State,
     memory: Any,
     limits: Limits,
@@ -59,7 +50,8 @@ def iterate(
 ) -> tuple[State, Any]:
     """As `loop.iterate`, for any problem."""
     if not problem.is_sampled:
-        return loop.iterate(problem, method, state, memory, limits, pause, wanted)
+        return loop.iterate(problem, method_at, state, memory, limits, pause, lambda _: wanted)
+    method = method_at(state)
     part, sampling, whole = method.reads, state.sampling, pinning(problem, state)
     assert sampling is not None
     some, per = views.view(problem, part), per_pass(problem, part)
@@ -79,9 +71,8 @@ def iterate(
         here=here,
         best=select(state.phase == BEGIN, unknown, sampling.candidate),
         start_norm=scale * state.start_norm,
-        stage=state.stage._replace(turn_passes=jnp.int32(1 + method.least_passes(some))),
+        reserve=jnp.int32(1 + method.least_passes(some)),
         passes=jnp.int32(0),
-        next_check=None,
         sampling=None,
     )
     resampling = None
@@ -93,26 +84,26 @@ def iterate(
         )
     inner, memory = loop.iterate(
         on_rows(sampling.checks),
-        method,
+        method_at,
         inner,
         memory,
         limits._replace(passes=own(limits.passes - 1)),
         pause._replace(passes=own(pause.passes)),
-        wanted & state.is_active(limits, pause) & ~state.awaits_check,
+        lambda _: wanted & state.is_active(limits, pause),
         resampling,
     )
     passes = -((sampling.credit - inner.passes) // per)
     credit = sampling.credit + passes * per - inner.passes
+    # Estimates from different batches are too rough to say which point is the best.
+    candidate = inner.here if part is Part.BATCH else inner.best
     return inner._replace(
         here=select(inner.passes > 0, _scaled(inner.here, 1 / scale), state.here),
         best=state.best,
         start_norm=state.start_norm,
-        stage=state.stage,
+        reserve=state.reserve,
         passes=state.passes + passes,
-        next_check=state.next_check,
         sampling=sampling._replace(
-            # Estimates from different batches are too rough to say which point is the best.
-            candidate=inner.here if part is Part.BATCH else inner.best,
+            candidate=select(wanted & (state.duty != POLISH), candidate, sampling.candidate),
             credit=credit,
         ),
     ), memory
@@ -131,6 +122,9 @@ def _aimed(some: Problem, whole: Problem, state: State) -> Problem:
     scale, noise = some.share**0.5, whole.noise
     is_exact = some.share == 1 and whole.tolerances is not None
     atol = (1 if is_exact else _MARGIN) * scale * root_tolerance(whole, state.start_norm)
+    if whole.uses_default_rule:  # a search can leave the last digits to polishing, and may have to
+        early = jnp.maximum(atol * _EARLY / _MARGIN, ULPS * whole.eps * scale * state.best.norm)
+        atol = jnp.where(state.duty == POLISH, atol, early)
     if noise is not None and some.share < 1:
         noise = Noise(scale * noise.level, (1 + noise.factor) / 2)
     return replace(some, tolerances=Tolerances(atol, 0 * atol), noise=noise)

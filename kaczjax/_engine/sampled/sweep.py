@@ -6,18 +6,16 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ..._control import when, while_loop
+from ..._control import not_before, when
+from ..._goals import terms
 from ..._inputs.data import views
 from ..._inputs.data.rows import NO_ROW, Chunk
 from ..._inputs.problem import Problem
-from ..._linear.linearization import Linearization
-from ..._linear.maps import TERM_PROBES
 from ..._linear.vector import Vector
 from ..state import Point
-from ..stopping.root_test import judge_rows
-from ..stopping.targets import root_tolerance
 
 
 class Sweep(NamedTuple):
@@ -27,9 +25,7 @@ class Sweep(NamedTuple):
     products: Array  # beyond F, summed over the chunks
 
 
-def sweep(
-    problem: Problem, x: Vector, slots: int, is_strict: Array, start_norm: Array, budget: Array
-) -> Sweep:
+def sweep(problem: Problem, x: Vector, slots: int, is_strict: Array, budget: Array) -> Sweep:
     """A strict sweep may spend `budget` passes beyond the one."""
     table = problem.table
     assert table is not None
@@ -38,9 +34,10 @@ def sweep(
         some = views.on_chunk(problem, chunk)
         f, products = some.equations(x), jnp.int32(0)
         norms = views.with_chunk(problem, last.point[1:], chunk, f)
-        if problem.tolerances is None:
-            test = functools.partial(_unsettled, some, x, start_norm, budget)
-            f, products = when(is_strict, lambda _, needed: test(needed), (f, products))
+        if problem.uses_default_rule:
+            is_affordable = budget >= terms.MOST_PASSES
+            test = functools.partial(_unsettled, some, x)
+            f, products = when(is_strict & is_affordable, test, (f, products))
         worst, sizes = _worst(chunk, some.f.unpack(f), slots, x.dtype)
         return Sweep(
             Point(x, *norms),
@@ -72,40 +69,9 @@ def _worst(chunk: Chunk, arrays: list[Array], slots: int, dtype: Any) -> tuple[A
 
 
 def _unsettled(
-    problem: Problem, x: Vector, start_norm: Array, budget: Array, needed: Array
+    problem: Problem, x: Vector, found: tuple[Vector, Array], needed: Array
 ) -> tuple[Vector, Array]:
-    """The residual of the rows that are neither small beside their terms nor rounding; and passes.
-
-    Nearly always a probe or two show that all are small. Only if not is rounding measured.
-    """
-    x = x * needed.astype(x.dtype)  # see `when`
-    point = Linearization(problem.equations, x, problem.primitives)
-    size = abs(point.f)
-    is_small = point.f.norm() <= problem.share**0.5 * root_tolerance(problem, start_norm)
-
-    def is_open(carry: tuple[Vector, Array]) -> Array:
-        fails, probes = carry
-        return needed & is_small & fails.any() & (probes < jnp.minimum(TERM_PROBES, budget))
-
-    def probe(carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
-        fails, probes = carry
-        allowed = problem.smallness * abs(point.jvp(x * x.noise(probes)))
-        return fails.map(lambda old, f, most: old & ~(f <= most), size, allowed), probes + 1
-
-    found = while_loop(is_open, probe, (size.map(lambda f: ~(f == 0)), jnp.int32(0)))
-
-    def measure(carry: tuple[Vector, Array], needed: Array) -> tuple[Vector, Array]:
-        fails, probes = carry
-        left = jnp.where(needed, budget - probes - TERM_PROBES, 0)
-        hint = problem.eps * abs(x).map(lambda entry: entry + (x.max_abs() == 0).astype(x.dtype))
-        J, number = point.as_map(), jnp.int32(2)
-        rows, spent = judge_rows(problem, point, J, start_norm, hint, number, left)
-        is_excused = rows.is_near & ~rows.is_wild
-        return fails.map(
-            lambda old, new: old & (new | ~is_excused), rows.unexplained
-        ), probes + spent
-
-    fails, spent = when(
-        needed & found[0].any() & (found[1] + TERM_PROBES <= budget), measure, found
-    )
-    return point.f.masked(fails), spent
+    """The residual of the rows that are not small beside their terms; and the passes."""
+    f, x = found[0], not_before(needed, x)[1]
+    sizes, _, passes = terms.measure(problem, x, f, np.False_, needed, least_probes=1)
+    return f.masked(f.exceeds(terms.allowed_error(problem, False) * sizes)), passes

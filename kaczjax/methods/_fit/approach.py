@@ -11,7 +11,7 @@ from jax import Array
 from ..._inputs.constraints import Box
 from ..._inputs.problem import Problem
 from ..._linear.vector import Vector
-from .._contract import NO_STEP, RUNNING, Patience, Stepper
+from .._contract import NO_STEP, RUNNING, Patience, Stepper, Turn
 from .._pytree import static
 
 _LEAST_PROMISE = 1e-6  # of |f|^2. From there, two Newton steps give every digit
@@ -27,11 +27,12 @@ class FitStepper(Stepper):
 
     gives_way: bool = static(False)  # if a linear solve fails, to a stage that forms the Jacobian
 
-    def accepts(self, problem: Problem, merit: Array, is_first: Array, memory: Any) -> Array:
-        return jnp.isfinite(merit) & (is_first | (merit < memory.ceiling))
+    def accepts(self, problem: Problem, merit: Array, memory: Any) -> Array:
+        return jnp.isfinite(merit) & (merit < memory.ceiling)
 
-    def shortening(self, norm2: Array, extent: Array, count: Array) -> tuple[Array, Array]:
-        return jnp.where(count < 2, 0.5, 0.25).astype(norm2.dtype), count >= _MOST_SHORTENINGS
+    def shortening(self, turn: Turn, memory: Any) -> tuple[Array, Array]:
+        factor = jnp.where(turn.shortenings < 2, 0.5, 0.25).astype(turn.merit.dtype)
+        return factor, turn.shortenings >= _MOST_SHORTENINGS
 
 
 class Approach(FitStepper):

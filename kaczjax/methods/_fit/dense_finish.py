@@ -30,8 +30,8 @@ class DenseFinish(Finish):
     def least_passes(self, problem: Problem) -> int:
         return _passes(problem) + 1 + problem.matrix_passes() + VERDICT_PASSES
 
-    def linear_solver_name(self, problem: Problem) -> str:
-        return "dense"
+    def linear_solver_names(self, problem: Problem) -> tuple[str, ...]:
+        return ("dense",)
 
     def correct(
         self, problem: Problem, turn: Turn, memory: None

@@ -17,7 +17,7 @@ from ..._inputs.checks import LARGEST_COUNT
 from ..._inputs.objective import Objective
 from ..._inputs.problem import Problem
 from ..._linear.maps import TERM_PROBES
-from ..._linear.solve import THREE_DIGITS, ULPS
+from ..._linear.refinement import THREE_DIGITS, ULPS
 from ..._linear.vector import Vector, ratio
 from ..._solution import Status
 from ..._transforms import select
@@ -68,7 +68,7 @@ class Finish(FitStepper):
         """If not, other attempts go before a flat minimum is taken, or a long valley followed."""
         return jnp.array(True)
 
-    def blank_memory(self, problem: Problem, zero: Vector) -> _Memory:
+    def init(self, problem: Problem, zero: Vector, rung: Any, may_pause: bool) -> _Memory:
         infinite, stalled = jnp.array(jnp.inf, zero.dtype), jnp.int32(Status.STALLED)
         solver = self.blank_solver(zero)
         return _Memory(infinite, zero, infinite, infinite, infinite, jnp.int32(0), stalled, solver)
@@ -76,9 +76,9 @@ class Finish(FitStepper):
     def patience_for(self, problem: Problem, memory: _Memory, last_gain: Array) -> Patience:
         return Patience(least_gain(problem, last_gain, 0.01), LARGEST_COUNT, memory.failure)
 
-    def propose(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:
+    def step(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:
         x, eps, merit = turn.point.x, problem.eps, turn.merit
-        last = select(turn.is_first, self.blank_memory(problem, x.zeros()), memory)
+        last = select(turn.is_first, self.init(problem, x.zeros(), 0, True), memory)
         last = last._replace(idle=jnp.where(turn.gained, -1, last.idle))
         spare = turn._replace(passes_left=jnp.maximum(turn.passes_left - VERDICT_PASSES, 0))
         found, ready, passes, solver = self.correct(problem, spare, last.solver)

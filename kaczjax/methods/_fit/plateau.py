@@ -8,7 +8,7 @@ from jax import Array
 from ..._control import repeat
 from ..._inputs.objective import merit_at
 from ..._inputs.problem import Problem
-from ..._linear.solve import ULPS
+from ..._linear.refinement import ULPS
 from ..._linear.vector import Vector
 from .._contract import Turn
 

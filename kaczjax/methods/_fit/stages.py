@@ -7,11 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._inputs.checks import as_scalar
-from ..._inputs.linear_solver import with_linear_solver
 from ..._inputs.problem import Problem, Tolerances
-from ..._linear import dense
-from .._contract import Method, Origin, Stage, Stepper
-from .._pytree import static
+from .._contract import Origin, Stage, Stepper
+from .._factoring import Factoring
 from .dense_finish import DenseFinish
 from .iterative import IterativeApproach, IterativeFinish
 from .trust_region import TrustRegion
@@ -20,17 +18,14 @@ _YES, _NO = np.True_, np.False_
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fit(Method):
+class Fit(Factoring):
     name = "least-squares"
-
-    linear_solver: str = static("auto")
-    dense_limit: int = static(dense.MOST_UNKNOWNS)
 
     def adapt(self, problem: Problem) -> Problem:
         # No residual is small enough to end a fit.
         never = Tolerances(*(as_scalar(value, problem.x.dtype) for value in (-1, 0)))
         problem = replace(problem, tolerances=never, is_fit=True)
-        return with_linear_solver(problem, self.linear_solver, self.dense_limit, may_factor=True)
+        return super().adapt(problem)
 
     def stages(self, problem: Problem) -> tuple[Stage, ...]:
         if problem.is_small:
@@ -41,7 +36,7 @@ class Fit(Method):
 
 
 def _attempt(label: str, approach: Stepper, finish: Stepper, origin: Origin) -> tuple[Stage, Stage]:
-    return Stage(label, approach, origin), Stage(label, finish, Origin.NO_STEP)
+    return Stage(label, approach, origin), Stage(label, finish, Origin.HERE)
 
 
 # The last attempt starts from the best point, so that its verdict is about the x that is returned.

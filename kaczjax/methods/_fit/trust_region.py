@@ -46,10 +46,10 @@ class TrustRegion(Approach):
     def least_passes(self, problem: Problem) -> int:
         return 1 + problem.matrix_passes()
 
-    def linear_solver_name(self, problem: Problem) -> str:
-        return "dense"
+    def linear_solver_names(self, problem: Problem) -> tuple[str, ...]:
+        return ("dense",)
 
-    def blank_memory(self, problem: Problem, zero: Vector) -> _Memory:
+    def init(self, problem: Problem, zero: Vector, rung: Any, may_pause: bool) -> _Memory:
         flat = zero.ravel()
         spectrum = Spectrum(flat, jnp.outer(flat, flat), flat)
         return _Memory(flat, jnp.array(jnp.inf, flat.dtype), flat, flat, flat + 1, spectrum)
@@ -59,7 +59,7 @@ class TrustRegion(Approach):
         within = memory.spectrum.step_within(_length(step.ravel() / memory.sizes))
         return x.unravel(memory.x + memory.sizes * within)
 
-    def propose(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:
+    def step(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:
         memory = memory._replace(ceiling=jnp.where(turn.is_first, jnp.inf, memory.ceiling))
         ready = turn.passes_left > 0
         step, status, memory = cond(

@@ -1,4 +1,4 @@
-"""The residual norms at which a run stops. Its neighbours have the rest of the default rule."""
+"""The residual norms at which a search stops: for a root, or at the noise level."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ..._inputs.problem import Problem
+from .._inputs.problem import Problem
 
 
 def root_tolerance(problem: Problem, start_norm: Array) -> Array:

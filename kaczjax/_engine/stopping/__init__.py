@@ -1,1 +1,0 @@
-"""When a run has found a root."""

@@ -1,0 +1,46 @@
+"""Budgets on the size of compiled programs. They are counts, so they do not vary between runs.
+
+A feature may not raise them: it must cost nothing to those who do not use it.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from compile_time import PROGRAMS, kernels, ours, stencil, vectors
+from helpers import recorded_compiles
+
+IS_OLD = jax.__version__.startswith("0.10.")  # which stores more of the stencil's vjp
+
+# name: kernels, work vectors where they are long, and copies of F
+BUDGETS = {
+    "auto, 3": (152, None, 3),
+    "auto, 50": (230, None, 3),
+    "auto, 100,000": (292, 37.6, 3),
+    "abnkam, 100,000": (162, 11.1, 4),
+    "abnkam with atol, 100,000": (38, 9.1 if IS_OLD else 6.1, 1),
+    "gradient through a scan, 3": (253, None, 6),
+    "least_squares, 3": (215, None, 8),
+}
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_a_program_is_within_its_budget(name):
+    solver, _, F, n = PROGRAMS[name]
+    x0 = jnp.ones(n)
+    lowered = jax.jit(lambda x0: solver(F, x0)).lower(x0)
+    executable = lowered.compile()
+    most_kernels, most_vectors, most_copies = BUDGETS[name]
+    assert 0 < kernels(executable) <= most_kernels
+    assert most_vectors is None or vectors(executable, x0) <= most_vectors
+    assert 0 < lowered.as_text().count("stablehlo.tanh") <= most_copies
+
+
+def test_a_simple_root_compiles_one_loop():
+    jax.clear_caches()
+    with recorded_compiles() as compiles:
+        ours()(stencil, np.ones(3))
+    names = [details["fun_name"] for details in compiles]
+    assert names.count("jit(_run_part)") == 1
+    assert not {"jit(_test)", "jit(_move_on)"} & set(names)
