@@ -5,12 +5,9 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-import lineax as lx
 import numpy as np
-import optimistix as optx
 from common import geometric_mean, machine, parser, table, timed
-
-import kaczjax
+from compile_time import newton, ours
 
 
 def stencil(n):
@@ -39,16 +36,6 @@ def in_pieces(count):
     return lambda x: cut(whole(jnp.concatenate([x[name] for name in names]))), cut(x0)
 
 
-def ours(**options):
-    return lambda F, x0: kaczjax.solve(F, x0, **options).x
-
-
-def theirs(F, x0):
-    linear = lx.BiCGStab(1e-6, 1e-12) if x0.size > 100 else lx.AutoLinearSolver(well_posed=None)
-    solver = optx.Newton(1e-8, 1e-8, linear_solver=linear)
-    return optx.root_find(lambda x, _: F(x), solver, x0, throw=False).value
-
-
 def cold(solver, F, x0):
     """The seconds of a call in a process that has used JAX, and holds nothing compiled."""
     jax.clear_caches()
@@ -74,7 +61,7 @@ def copies(solver, F, x0):
 def main():
     quick = parser(__doc__).parse_args().quick
     repeats, sizes = (1, (3,)) if quick else (3, (3, 30, 100, 1000, 10_000))
-    solvers = (ours(atol=1e-8), ours(), theirs)
+    solvers = (ours(atol=1e-8), ours(), newton)
     systems = {f"{n:,} unknowns": stencil(n) for n in sizes}
     systems["rows written out"] = written_out(6 if quick else 60)
     times = {

@@ -42,6 +42,7 @@ def systems(n):
 def race(F, x0, seconds, bar):
     """Warm seconds (infinite for a failure) and compile seconds, by runner."""
     F, x0 = jax.jit(F), jnp.asarray(x0)
+    own_seconds = timed(lambda: F(x0))[0]
     goal = tolerance(residual_norm(F, x0))
     entries, times = {}, {}
     for name, runner in {US: auto, **PEERS}.items():
@@ -57,7 +58,14 @@ def race(F, x0, seconds, bar):
     if close:
         again = best_times([entries[name].run for name in close], repeats=3)
         times |= {name: min(took, times[name]) for name, took in zip(close, again, strict=True)}
-    return {"warm": times, "compile": {name: e.compile_seconds for name, e in entries.items()}}
+    compiles = {name: entry.compile_seconds for name, entry in entries.items()}
+    return {"warm": times, "compile": compiles, "compile F": own_seconds}
+
+
+def time_to_first(result, name):
+    """Compiling and one run; infinite for a failure. SciPy and KINSOL also wait for F's own jit."""
+    waits_for_f = name.startswith(("SciPy", "KINSOL"))
+    return result["compile"][name] + waits_for_f * result["compile F"] + result["warm"][name]
 
 
 def summarise(results):
@@ -76,6 +84,8 @@ def summarise(results):
     compiles = [np.median([r["compile"][name] for r in results.values()]) for name in names]
     rows.append(["**solved**", *solved, ""])
     rows.append(["**median compile, s**", *(f"{seconds:.1f}" for seconds in compiles), ""])
+    firsts = [np.median([time_to_first(r, name) for r in results.values()]) for name in names]
+    rows.append(["**median time to the first solution, s**", *(f"{s:.2f}" for s in firsts), ""])
     both = [speedup for speedup in speedups.values() if speedup > 0]
     return "\n\n".join([
         table(["Warm time, ms", *names, "fastest peer / ours"], rows),

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 import kaczjax
 from kaczjax import problems
-from kaczjax.methods._auto import STAGES, expand
+from kaczjax.methods._auto import STAGES, suitable
 from kaczjax.methods._pytree import static
 
 
@@ -22,7 +22,7 @@ class Without(kaczjax.Auto):
     label: str = static("")
 
     def stages(self, problem):
-        return expand(tuple(stage for stage in STAGES if stage.label != self.label), problem)
+        return suitable(tuple(stage for stage in STAGES if stage.label != self.label), problem)
 
 
 def standard():
