@@ -48,9 +48,11 @@ def _refuse_nan(solution: Solution) -> None:
 def _undebugged() -> Iterator[None]:
     """A healthy run meets NaN and infinity, as in a step that it takes back.
 
-    F is traced in any case, so running without jit would only be slow.
+    F is traced in any case, so running without jit would only be slow. And the options and the
+    state's scalars cross between host and device on purpose.
     """
     with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.transfer_guard("allow"))
         if jax.config.jax_disable_jit:
             stack.enter_context(jax.disable_jit(False))
         for check in (jax.debug_nans, jax.debug_infs):

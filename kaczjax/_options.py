@@ -76,7 +76,9 @@ def _read_setup(
         sampling = Sampling(data, batch_size, method.default_batch, needs_sample, outlives_call)
     elif batch_size is not None:
         raise ValueError("batch_size has no effect without data, whose rows it counts.")
-    problem = method.adapt(read_problem(F, x0, args, sampling, axes, **of_problem))
+    problem = method.adapt(
+        read_problem(F, x0, args, sampling, axes, method.extra_order, **of_problem)
+    )
     if problem.known_root is not None and not history:
         raise ValueError("known_root is used only by the history; pass history=N too.")
     method = method.bind(views.view(problem, method.reads), args)

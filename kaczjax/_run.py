@@ -50,10 +50,12 @@ class Run:
         return problem.equations.x_tree(marked(problem.x.unpack(x), mark))
 
     @property
+    @public
     def steps(self) -> Array:
         return self._state.steps
 
     @property
+    @public
     def done(self) -> Array:
         """Whether the run has converged, failed, or reached `max_steps` or `max_passes`."""
         return ~self._state.can_go_on(self._setup.limits)

@@ -45,6 +45,26 @@ def is_staging() -> bool:
     return isinstance(_constant(), jax.core.Tracer)
 
 
+def derivative_order(tree: Any) -> int:
+    """How many derivatives are being taken through these values, outside jit and JAX's loops."""
+    orders = [0]
+
+    def probe(values: list[Any]) -> list[Any]:
+        order, same = orders[-1] + 1, jax.custom_jvp(lambda values: values)
+
+        @same.defjvp
+        def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+            orders.append(order)
+            return probe(*primals), tangents[0]  # the next derivative acts on the primals
+
+        return same(values)
+
+    traced = filter(is_traced, jax.tree.leaves(tree))
+    if floats := [leaf for leaf in traced if jnp.issubdtype(leaf.dtype, jnp.inexact)]:
+        probe(floats)
+    return max(orders)
+
+
 def constant(tree: Any) -> Any:
     """The tree, hidden from differentiation."""
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)

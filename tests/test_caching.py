@@ -9,12 +9,14 @@ import jax
 import jax.extend
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 import pytest
-from helpers import recorded_compiles
+from helpers import recorded_compiles, slow_after
 from jax import lax
 from numpy.testing import assert_allclose
 
 import kaczjax
+from kaczjax._solve import setup_of
 from kaczjax._transforms import CACHE_SIZE, bounded_jit
 
 QUICK = {"method": "abnk2", "atol": 1e-12}  # these compile fastest
@@ -253,3 +255,110 @@ def test_old_compiled_code_is_freed():
     for number in range(CACHE_SIZE + 20):
         same({number: x})
     assert live() - before <= CACHE_SIZE
+
+
+def sine_with_rules(factors):
+    """Each derivative of sin is a function with a rule of its own, which its factor spoils."""
+
+    def level(k):
+        if k == len(factors):
+            return lambda x: jnp.sin(x + k * np.pi / 2)
+        function, slope = jax.custom_jvp(lambda x: jnp.sin(x + k * np.pi / 2)), level(k + 1)
+        function.defjvp(lambda x, t: (function(*x), factors[k] * slope(*x) * t[0]))
+        return function
+
+    return level(0)
+
+
+@pytest.mark.parametrize("wrap", slow_after(1, [lambda f: f, jax.jit]))
+def test_an_edited_rule_that_another_calls_is_noticed(wrap):
+    def derivative(factor):
+        sine = sine_with_rules([1.0, factor])
+        arcsine = wrap(lambda p: root(lambda x: sine(x) - p, method="newton"))
+        return jax.jacfwd(jax.jacfwd(arcsine))(0.5)
+
+    exact = 0.5 / 0.75**1.5
+    assert (derivative(1.0), derivative(2.0)) == pytest.approx((exact, 2 * exact))
+
+
+def program_of(F, x0=1.0, **options):
+    """Solvers are compiled for this, so it shows a recompile without one."""
+    return setup_of(F, x0, "newton", False, **options).problem.equations.function.program
+
+
+@pytest.mark.parametrize("order", [1, 2, 3, 4])
+def test_rules_are_followed_as_far_as_derivatives_are_taken(order):
+    def program(factors):
+        found = []
+
+        def differentiated(p):
+            found.append(program_of(lambda x: sine_with_rules(factors)(x) - p))
+            return p**5
+
+        for k in range(order):
+            differentiated = (jax.grad, jax.jacfwd)[k % 2](differentiated)
+        differentiated(0.5)
+        return found[0]
+
+    plain = program([1.0] * 5)
+    for edited in range(5):
+        factors = [2.0 if k == edited else 1.0 for k in range(5)]
+        assert (program(factors) is plain) == (edited >= order)
+
+
+def test_a_setting_of_jax_is_noticed():
+    key = jax.random.key(0)
+    for setting in (True, False):
+        with jax.threefry_partitionable(setting):
+            x = root(lambda x: x - jax.random.normal(key, (2,)), np.zeros(2))
+            assert_allclose(x, jax.random.normal(key, (2,)))
+
+
+@pytest.mark.usefixtures("lenient_promotion")
+def test_f_that_calls_optimistix_is_kept_until_it_is_edited():
+    def inverse_of(function):
+        solver = optimistix.Newton(1e-10, 1e-10)
+        return lambda x: optimistix.root_find(lambda y, x: function(y) - x, solver, x, x).value - 1
+
+    first = program_of(inverse_of(jnp.sinh))
+    assert program_of(inverse_of(jnp.sinh)) is first
+    assert program_of(inverse_of(jnp.tan)) is not first
+
+
+def test_a_callback_is_kept_only_if_it_would_do_the_same():
+    def reporting_to(seen):
+        def F(x):
+            jax.debug.callback(lambda value: seen.append(value), x)
+            return x - 2
+
+        return F
+
+    first, second = [], []
+    F = reporting_to(first)
+    assert program_of(F) is program_of(F)
+    assert root(F) == root(reporting_to(second)) == 2
+    jax.effects_barrier()
+    assert len(first) == len(second) > 0
+
+
+@pytest.mark.parametrize("wrap", [lambda F: F, jax.jit])
+def test_new_arrays_in_a_custom_rule_do_not_recompile(wrap):
+    def solve(w):
+        scaled = jax.custom_jvp(lambda x: w * x)
+        scaled.defjvp(lambda x, t: (scaled(*x), w * t[0]))
+        return jax.jvp(lambda p: root(wrap(lambda x: scaled(x) - p), np.zeros(2)), (1.0,), (1.0,))
+
+    solve(np.array([1.0, 2.0]))
+    with recorded_compiles() as compiles:
+        found = solve(np.array([4.0, 5.0]))
+    assert compiles == []
+    assert_allclose(found, [[0.25, 0.2]] * 2)
+
+
+def test_weak_and_strong_types_share_a_solver():
+    weak, *others = jnp.array(8.0), jnp.array(8.0, jnp.float64), 8.0, np.float64(8)
+    root(lambda x, a: x**3 - a, 1.0, args=weak)
+    with recorded_compiles() as compiles:
+        roots = [root(lambda x, a: x**3 - a, 1.0, args=value) for value in others]
+    assert compiles == []
+    assert_allclose(roots, 2)

@@ -26,6 +26,7 @@ PLACES = [
     "_linear",
     "_solution",
     "_display",
+    "_callbacks",
     "_control",
     "_packing",
     "_shards",

@@ -113,7 +113,7 @@ def test_a_structure_solves_with_its_matrix_and_the_transpose(name, pattern):
     @jax.jit
     def solve(matrix, b):
         A = LinearMap(lambda v: v.map(matrix.dot), lambda u: u.map(matrix.T.dot), b, b)
-        return structure.solve(A, b, True, 0.0), structure.T.solve(A.T, b, True, 0.0)
+        return [s.solve(M, b, True, 0.0, None)[0] for s, M in ((structure, A), (structure.T, A.T))]
 
     b = np.cos(np.arange(len(matrix)))
     for side, found in zip((matrix, matrix.T), solve(matrix, Vector((b,))), strict=True):
@@ -140,9 +140,11 @@ def test_old_factors_serve_a_nearby_matrix_and_give_way_to_a_far_one(monkeypatch
     monkeypatch.setattr(superlu, "splu", lambda *a, **k: factored.append(a) or splu(*a, **k))
     pattern = grid(18, 18)
     core, b = analyse(sp.csr_array(pattern != 0), True).structure.core, np.ones((1, 324))
-    solve = jax.jit(lambda A, tolerance: core.solve(Request(A.dot, None, b, True, tolerance))[0])
+    solve = jax.jit(lambda A, *old: core.solve(Request(A.dot, None, b, True, *old)))
+    entries = core.blank_entries(float)
     first = 7 * np.eye(324) - pattern.toarray()
     near, far = first + np.diag(np.linspace(0, 0.1, 324)), filled(pattern).toarray()
     for matrix, tolerance, count in [(first, 0.0, 1), (near, 1e-8, 1), (far, 1e-8, 2)]:
-        assert_allclose(matrix @ solve(jnp.asarray(matrix), tolerance), b[0], atol=1e-6)
+        solution, entries = solve(jnp.asarray(matrix), tolerance, entries)
+        assert_allclose(matrix @ solution[0], b[0], atol=1e-6)
         assert len(factored) == count

@@ -22,7 +22,8 @@ from .layout import Layout, PyTree, Skeleton, is_numeric, take_arrays
 from .start import Start, as_inexact
 from .tracing import Program, Traced, trace
 
-Rows = tuple[Sequence[Any], Skeleton]  # the arrays of some rows of the data, or their types
+# The arrays of some rows of the data, or their types; and what makes F's argument of them.
+Rows = tuple[Sequence[Any], Callable[[Sequence[Any]], PyTree]]
 
 
 class Signature(NamedTuple):
@@ -106,10 +107,12 @@ def prepare(
     has_aux: bool,
     data: Rows | None = None,
     axes: Axes = frozenset(),
+    extra_order: int = 0,
 ) -> tuple[Equations, list]:
     """The equations, and the arrays of x0. With `data`, they must still be `given` its rows.
 
     Inside shard_map, x differs along `axes`, and any others along which the residual does.
+    See `trace` for `extra_order`.
     """
     if not callable(F):
         raise TypeError(f"F must be a function, not {type(F).__name__}.")
@@ -117,7 +120,8 @@ def prepare(
     def traced(start: Start, arrays: list) -> Equations:
         arrays = varying(arrays, axes)
         rows = data and (varying(list(data[0]), axes), data[1])
-        return with_args(functools.partial(_trace_equations, F, start, arrays, has_aux, rows), args)
+        build = functools.partial(_trace_equations, F, start, arrays, has_aux, rows, extra_order)
+        return with_args(build, args)
 
     start = Start.of(x0)
     arrays = list(map(as_inexact, start.given))
@@ -131,7 +135,7 @@ def prepare(
             ) from error
         raise
     if (needed := axes_of((arrays, equations.residual_like()))) - axes:
-        return prepare(F, x0, args, has_aux, data, axes | needed)
+        return prepare(F, x0, args, has_aux, data, axes | needed, extra_order)
     settings = [k for k in start.float_attributes() if not any(equations.moved_by(k)[0])]
     if 0 < len(settings) < len(arrays):
         arrays = [array for k, array in enumerate(arrays) if k not in settings]
@@ -185,6 +189,7 @@ def _trace_equations(
     start: list[Array],
     has_aux: bool,
     data: Rows | None,
+    extra_order: int,
     arrays: list,
     rest: Skeleton,
 ) -> Equations:
@@ -192,7 +197,7 @@ def _trace_equations(
     returned: list[np.dtype] = []
 
     def flat(*values: Array) -> list[Any]:
-        given = () if data is None else (data[1].fill(values[len(arrays) :]),)
+        given = () if data is None else (data[1](values[len(arrays) :]),)
         output = F(x0.skeleton.fill(values[-len(start) :], x0.held), *given, *rest.fill(values))
         if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
             raise TypeError("With has_aux=True, F must return a pair (residual, aux).")
@@ -209,7 +214,8 @@ def _trace_equations(
         return [*map(as_inexact, rows), *extras]
 
     inputs = [*(data[0] if data else ()), *start]
-    function = without_collectives(trace(flat, "F", inputs, arrays), inputs, axes_of(start))
+    function = trace(flat, "F", inputs, arrays, extra_order)
+    function = without_collectives(function, inputs, axes_of(start))
     rows = function.program.jaxpr.out_avals[: skeletons[0].kept.count(None)]
     precisions = [jnp.finfo(dtype) for dtype in (*returned, *(array.dtype for array in start))]
     dtype = np.dtype(max(precisions, key=lambda info: info.bits).dtype)

@@ -33,7 +33,8 @@ _EXACT = frozenset({
 })  # fmt: skip
 # These add up many entries, in which equal errors could cancel.
 _SUMS = frozenset({
-    "conv_general_dilated", "cumsum", "dot_general", "fft", "reduce_sum", "scatter-add",
+    "bcoo_dot_general", "conv_general_dilated", "cumsum", "dot_general", "fft", "reduce_sum",
+    "scatter-add",
 })  # fmt: skip
 
 

@@ -210,6 +210,7 @@ def read_problem(
     args: tuple,
     sampling: Sampling | None,
     axes: Axes,
+    extra_order: int,
     *,
     has_aux: bool,
     atol: Any,
@@ -224,9 +225,11 @@ def read_problem(
     key: Array | None,
 ) -> Problem:
     if sampling is None:
-        equations, start, table = *prepare(F, x0, args, has_aux, axes=axes), None
+        equations, start, table = *prepare(F, x0, args, has_aux, None, axes, extra_order), None
     else:
-        equations, start, table = prepare_with_data(F, x0, args, has_aux, sampling, axes)
+        equations, start, table = prepare_with_data(
+            F, x0, args, has_aux, sampling, axes, extra_order
+        )
     layout = equations.signature.x
     problem = Problem(
         equations,

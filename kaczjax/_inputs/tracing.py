@@ -81,13 +81,17 @@ def trace(
     name: str,
     inputs: Sequence[Any],
     parameters: Sequence[Any] = (),
+    extra_order: int = 0,
 ) -> Traced:
-    """Trace `function(*parameters, *inputs)`, and bind the parameters."""
+    """Trace `function(*parameters, *inputs)`, and bind the parameters.
+
+    `extra_order` is 1 for a fit, which needs one more derivative than a root does.
+    """
     try:
         jaxpr = jax.make_jaxpr(function)(*parameters, *inputs)
     except jax.errors.JAXTypeError as error:
         raise TypeError(_explain(error, name)) from error
-    found = Fingerprint(jaxpr)
+    found = Fingerprint(jaxpr, (parameters, inputs), extra_order)
     family = _family(found.key) if found.is_repeatable else _Family()
     # A kept program calls the rules of an earlier function, whose state may have changed since.
     if not found.has_rules_like(family.rules):
@@ -100,10 +104,12 @@ def trace(
         literals.setdefault(literal.aval.dtype, []).append(literal)
     packed = [np.array([item.val for item in group], dtype) for dtype, group in literals.items()]
     values = (*packed, *map(owned, arrays), *map(owned, parameters))
+    if not found.lazy_rules:  # those would see the change, and might promote otherwise
+        values = tuple(map(_strongly_typed, values))
 
     def closed(*operands: Array) -> list[Array]:
         rest = iter(operands)
-        stand_ins: dict[int, Array] = {}
+        stand_ins: dict[int, Any] = dict(found.open_rules)
         for group, numbers in zip(literals.values(), rest, strict=False):
             stand_ins.update(zip(map(id, group), numbers, strict=True))
         stand_ins.update(zip(map(id, arrays), rest, strict=False))
@@ -116,6 +122,17 @@ def trace(
         family.rules += found.lazy_rules
         family.programs[count] = program
     return Traced(program, values)
+
+
+def _strongly_typed(value: Any) -> Any:
+    """Or JAX would compile once for 8.0, and again for an array of the same dtype."""
+    kind = jax.typeof(value)
+    if not kind.weak_type:
+        return value
+    if not isinstance(value, Array):
+        return np.asarray(value, kind.dtype)
+    with jax.ensure_compile_time_eval():  # or under jit a known array would become a tracer
+        return jax.lax.convert_element_type(value, kind.dtype)
 
 
 def _explain(error: Exception, name: str) -> str:

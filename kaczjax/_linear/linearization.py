@@ -86,7 +86,7 @@ class Linearization(Evaluation):
 
     def pull_back(self, u: Vector) -> Vector:
         """J^T u, also for a small function that has no vjp."""
-        return self.vjp(u) if self.has_vjp else self.x.unravel(u.ravel() @ self.as_map().matrix())
+        return self.vjp(u) if self.has_vjp else self.as_map().formed().T.apply(u)
 
     def jvp(self, v: Vector) -> Vector:
         v = v.like(self.x)

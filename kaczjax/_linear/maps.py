@@ -168,6 +168,11 @@ def product(matrix: Array, vector: Array) -> Array:
     return sum_along(matrix * vector[None], axis=1)
 
 
+def matmul(*factors: Array) -> Array:
+    """In full precision. By default a GPU may round the factors to 10 bits."""
+    return functools.reduce(functools.partial(jnp.matmul, precision="highest"), factors)
+
+
 def transposed(operator: Operator, domain: Vector) -> Operator:
     return lambda u: jax.linear_transpose(operator, domain)(varying_like(u, domain))[0]
 

@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 
 from .._control import rarely, while_loop
 from .._transforms import select
-from .maps import LinearMap, Matrix, Scaling, product
+from .maps import LinearMap, Matrix, Scaling, matmul, product
 from .scaling import balance
 from .solvers import dense
 from .solvers.interface import Task
@@ -223,7 +223,7 @@ def _propose(system: System, last: _Round, budget: Array, wanted: Array) -> tupl
         return dense.invert(A.matrix(), policy.eps, policy.least_squares)
 
     def apply(inverse: dense.Inverse, rhs: Array) -> tuple[Array, Array]:
-        return inverse.matrix @ rhs, inverse.is_sound
+        return matmul(inverse.matrix, rhs), inverse.is_sound
 
     needed = wanted & (last.rung == len(ladder)) & (budget >= A.matrix_passes)
     flat, is_sound = rarely(needed, factor, apply, b.ravel())

@@ -127,7 +127,7 @@ class Linearized(Stepper):
         ladder, one = self.ladder(problem), np.ones((), zero.dtype)
         first = select(self.polishes, ladder.for_a_test(rung), np.int32(0))
         first = select(self.is_transient, np.int32(ladder.factors or 0), first)
-        rooms = self._compiled(problem).init(zero, problem.zero_residual(zero)) if may_pause else {}
+        rooms = self._compiled(problem).init(zero, problem.zero_residual(zero), may_pause)
         return _Memory(
             rung=select(self.is_damped, np.int32(ladder.last), first),
             lowest=np.inf * one,

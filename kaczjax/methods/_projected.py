@@ -22,7 +22,7 @@ class Projected(Block):
     inner_rtol: float = 1e-8
 
     def init(self, problem: Problem, zero: Vector, rung: Any, may_pause: bool) -> Any:
-        return CGLS().init(zero, problem.zero_residual(zero)) if may_pause else None
+        return CGLS().init(zero, problem.zero_residual(zero), may_pause)
 
     def least_passes(self, problem: Problem) -> int:
         return CGLS().least_passes()

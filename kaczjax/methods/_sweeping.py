@@ -56,7 +56,7 @@ class Sweeping(Stepper):
         factor = (
             jnp.zeros((zero.size,) * 2, zero.dtype) if views.may_factor_sample(problem) else None
         )
-        blank = _solver(problem).init(zero, zero)
+        blank = _solver(problem).init(zero, zero, may_pause)
         return _Memory(jnp.array(jnp.inf, zero.dtype), zero, factor, blank)
 
     def step(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -80,10 +81,10 @@ def read_weighting(
                 f"not {row_norms!r}."
             )
         return Weighting(omega, probes=problem.x.size)
-    if row_norms is None or isinstance(row_norms, int):
+    if row_norms is None or isinstance(row_norms, numbers.Integral):
         probes = _PROBES if row_norms is None else row_norms
         check_count("row_norms", probes, least=1)
-        return Weighting(omega, probes=min(probes, problem.x.size))
+        return Weighting(omega, probes=min(int(probes), problem.x.size))
     if not callable(row_norms):
         return Weighting(omega, read_weights(problem, row_norms, "row_norms"))
 

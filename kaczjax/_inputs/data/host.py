@@ -11,6 +11,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..._callbacks import call_host
+
 # A program knows an array by a number, so that it neither holds nor is compiled for any one.
 _arrays: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()
 _kept: dict[int, np.ndarray] = {}
@@ -35,9 +37,8 @@ class HostArray:
 
     def take(self, rows: Array) -> Array:
         result = jax.ShapeDtypeStruct((*rows.shape, *self.shape[1:]), self.dtype)
-        return jax.pure_callback(_read, result, self.number, rows, vmap_method="expand_dims")
+        return call_host(_read, (result,), self.number, rows, vmap_method="expand_dims")[0]
 
 
-def _read(number: Any, rows: Any) -> np.ndarray:
-    array = _arrays[int(np.asarray(number).flat[0])]
-    return np.asarray(array[np.asarray(rows)], jax.dtypes.canonicalize_dtype(array.dtype))
+def _read(number: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray]:
+    return (_arrays[int(number.flat[0])][rows],)

@@ -17,6 +17,7 @@ from ..._transforms import is_staging, is_traced
 from ..checks import LARGEST_COUNT, check_count
 from ..equations import Equations, prepare
 from ..layout import PyTree, Skeleton, is_numeric, owned, stack_number_lists, take_arrays
+from . import sparse
 from .host import HostArray
 from .independence import check_independence, check_shapes, trace_on_some
 from .rows import Chunk, Chunks, Column, take
@@ -41,14 +42,23 @@ class Sampling(NamedTuple):
 
 
 def prepare_with_data(
-    F: Callable[..., Any], x0: PyTree, args: tuple, has_aux: bool, asked: Sampling, axes: Axes
+    F: Callable[..., Any],
+    x0: PyTree,
+    args: tuple,
+    has_aux: bool,
+    asked: Sampling,
+    axes: Axes,
+    extra_order: int,
 ) -> tuple[Equations, list, Table]:
     """The equations on all rows, the arrays of x0, and the table."""
-    arrays, skeleton = _read_leaves(asked.data)
+    arrays, skeleton = _read_leaves(sparse.taken_apart(asked.data))
     count = len(arrays[0])
 
+    def fill(rows: Any) -> PyTree:
+        return sparse.put_together(skeleton.fill(rows))
+
     def traced(rows: Any) -> tuple[Equations, list]:
-        return prepare(F, x0, args, has_aux, (rows, skeleton), axes)
+        return prepare(F, x0, args, has_aux, (rows, fill), axes, extra_order)
 
     def on_any(size: int) -> Equations:
         return traced([_kind(array, size) for array in arrays])[0]

@@ -12,7 +12,7 @@ from jax import Array
 
 from ..._control import not_before, when
 from ..elimination import eliminate
-from ..maps import LinearMap, product
+from ..maps import LinearMap, matmul, product
 from ..vector import ratio, usable_unit
 from .interface import Answer, LinearSolver, Task
 
@@ -68,7 +68,7 @@ class Svd(LinearSolver):
         A, b = not_before(wanted, (task.A.matrix(), task.b.ravel()))[1]
         if (project := task.free_directions(task.b)) is not None:
             free = LinearMap(project, None, x, x).matrix()
-            A = A @ free
+            A = matmul(A, free)
         columns = 1
         if task.scaling is not None:
             rows, columns = task.scaling.rows.ravel(), task.scaling.columns.ravel()
@@ -136,4 +136,4 @@ def invert(matrix: Array, eps: float, may_be_singular: bool) -> Inverse:
 
 def _pseudoinverse(matrix: Array, eps: float) -> Inverse:
     left, singular, right, is_clear = _decompose(matrix, eps)
-    return Inverse((right.T * ratio(1, singular)[None]) @ left.T, is_clear)
+    return Inverse(matmul(right.T * ratio(1, singular)[None], left.T), is_clear)

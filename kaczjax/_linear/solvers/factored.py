@@ -22,6 +22,7 @@ _REUSE = 1e-2  # of the tolerance: with old factors, accuracy costs less than an
 class _Round(NamedTuple):
     solution: Vector
     residual: Vector  # from a fresh product, so it shows a wrong pattern
+    factored: Any  # see `Request`
     count: Any
     is_regular: Any
     goes_on: Any
@@ -34,6 +35,10 @@ class Factored(LinearSolver):
     @property
     def name(self) -> str:  # type: ignore[override]
         return self.structure.name
+
+    def init(self, x: Vector, f: Vector, may_pause: bool) -> Any:
+        """It never pauses, but keeps the entries that it last factored."""
+        return self.structure.core.blank_entries(x.dtype)
 
     def least_passes(self) -> int:
         return 2 * (self.structure.passes + 1)
@@ -51,20 +56,25 @@ class Factored(LinearSolver):
             def gate(v: Vector) -> Vector:
                 return not_before(last.goes_on, v)[1]
 
-            step = structure.solve(A.after(gate, gate), last.residual, last.goes_on, tolerance)
+            step, factored = structure.solve(
+                A.after(gate, gate), last.residual, last.goes_on, tolerance, last.factored
+            )
             solution, is_first = last.solution + step, last.count == 0
             is_small = step @ step <= jnp.finfo(b.dtype).eps ** (1 / 3) * (solution @ solution)
             residual, goes_on = b - A.apply(solution), is_first & task.is_doubted
-            return _Round(solution, residual, last.count + 1, is_first | is_small, goes_on)
+            return _Round(
+                solution, residual, factored, last.count + 1, is_first | is_small, goes_on
+            )
 
-        last = _Round(A.domain.zeros(), b, np.int32(0), np.False_, wanted)
+        last = _Round(A.domain.zeros(), b, paused, np.int32(0), np.False_, wanted)
         if isinstance(structure.core, Blocks):  # a null vector could spoil only its own block
             last = refine(last)
         else:
             last = while_loop(lambda last: last.goes_on, refine, last)
 
         def share(left: Vector, whole: Vector) -> Array:
-            return jnp.where(last.is_regular, ratio(left @ left, whole @ whole), 1)
+            left2 = left @ left  # which shows a slope that is not finite, even if b is zero
+            return jnp.where(last.is_regular, ratio(left2, whole @ whole) + 0 * left2, 1)
 
         residual2 = scaled2 = share(last.residual, b)
         if task.scaling is not None and isinstance(task.scaling.rows, Vector):
@@ -74,4 +84,4 @@ class Factored(LinearSolver):
             residual2 = jnp.fmin(residual2, scaled2)
         is_solved = scaled2 <= _MOST_RESIDUAL**2
         passes = last.count * (structure.passes + 1)
-        return Answer(unit * last.solution, residual2, 1, passes, True, is_solved), paused
+        return Answer(unit * last.solution, residual2, 1, passes, True, is_solved), last.factored

@@ -48,8 +48,8 @@ class LinearSolver(abc.ABC):
     name: ClassVar[str]
     finds_least_squares: ClassVar[bool] = False  # so A may be singular, or not square
 
-    def init(self, x: Vector, f: Vector) -> Any:
-        """Room for a paused solve, from zeros like d and b. None if this solver never pauses."""
+    def init(self, x: Vector, f: Vector, may_pause: bool) -> Any:
+        """Room for what it keeps from call to call, from zeros like d and b. None if nothing."""
         return None
 
     @abc.abstractmethod
@@ -60,5 +60,5 @@ class LinearSolver(abc.ABC):
     def advance(self, task: Task, wanted: Array, paused: Any, resumes: Any) -> tuple[Answer, Any]:
         """Work on the task: afresh, or from `paused` if it `resumes`. Return the room with it.
 
-        A caller that never resumes passes None, and saves the memory.
+        The room is None if the caller keeps nothing.
         """

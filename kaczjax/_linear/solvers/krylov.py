@@ -70,8 +70,8 @@ class Krylov(LinearSolver):
     @abc.abstractmethod
     def iterate(self, A: LinearMap, b: Vector, state: Any, damping: Any) -> Any: ...
 
-    def init(self, x: Vector, f: Vector) -> Any:
-        return self.begin(f, np.zeros((), f.dtype), x)
+    def init(self, x: Vector, f: Vector, may_pause: bool) -> Any:
+        return self.begin(f, np.zeros((), f.dtype), x) if may_pause else None
 
     def least_passes(self) -> int:
         return PASSES_PER_ITERATION

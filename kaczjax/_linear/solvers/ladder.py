@@ -118,9 +118,9 @@ class Ladder(tuple[Rung, ...]):
         one = np.ones((), x.dtype)
         return Answer(x.zeros(), one, one, np.int32(0), np.False_, np.False_)
 
-    def init(self, x: Vector, f: Vector) -> dict[str, Any]:
-        """Room for each solver to pause in."""
-        return {type(solver).__name__: solver.init(x, f) for solver in self.solvers}
+    def init(self, x: Vector, f: Vector, may_pause: bool) -> dict[str, Any]:
+        """Room for each solver."""
+        return {type(solver).__name__: solver.init(x, f, may_pause) for solver in self.solvers}
 
     def advance(
         self, task: Task, rung: Any, wanted: Any, rooms: dict[str, Any], resumes: Any = False

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..._control import while_loop
 from ..._transforms import select
-from ..maps import LinearMap
+from ..maps import LinearMap, matmul
 from ..vector import Operator, Vector, ratio
 from .interface import Answer, LinearSolver, Task
 
@@ -48,7 +48,7 @@ class ConjugateGradients(LinearSolver):
 
     flatness: float  # at a minimum, the squared gradient over its first value
 
-    def init(self, x: Vector, f: Vector) -> Descent:
+    def init(self, x: Vector, f: Vector, may_pause: bool) -> Descent:
         return Descent.begin(x, x)
 
     def least_passes(self) -> int:
@@ -103,4 +103,4 @@ def inverse_factor(A: LinearMap) -> Array:
 
 
 def preconditioner(factor: Array | None) -> Operator:
-    return lambda v: v if factor is None else v.unravel(factor @ (v.ravel() @ factor))
+    return lambda v: v if factor is None else v.unravel(matmul(factor, matmul(v.ravel(), factor)))

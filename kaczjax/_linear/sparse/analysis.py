@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import maximum_bipartite_matching, reverse_cuthill_mckee
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .band import Band
 from .blocks import Blocks
 from .core import Core
 from .fill import front_sizes
+from .matching import matched_rows
 from .structure import Analysis, Order, Structure
 from .superlu import SuperLU
 
@@ -109,8 +110,8 @@ def _with_full_diagonal(part: _Part) -> _Part | None:
     """Equation i need not be the one for unknown i."""
     if part.matrix.diagonal().all():
         return part
-    rows = maximum_bipartite_matching(part.matrix, perm_type="row")
-    return part.taken(rows, np.arange(len(rows))) if rows.min() >= 0 else None
+    rows = matched_rows(part.matrix)
+    return None if rows is None else part.taken(rows, np.arange(len(rows)))
 
 
 def _general(part: _Part, graph: csr_array, n: int) -> Analysis:
@@ -120,6 +121,8 @@ def _general(part: _Part, graph: csr_array, n: int) -> Analysis:
         return Analysis(None, "its Jacobian's factors would need many gigabytes")
     matrix = part.matrix.tocsc()
     colours = _colours(matrix.indices, matrix.indptr)
+    if (colours.max() + 1) * n > _MOST_ENTRIES:  # each colour takes a product, and all are kept
+        return Analysis(None, "reading its Jacobian would need many gigabytes")
     places = np.repeat(colours, np.diff(matrix.indptr)) * len(colours) + matrix.indices
     rows, starts, colours, places = (
         array.astype(np.int32) for array in (matrix.indices, matrix.indptr, colours, places)

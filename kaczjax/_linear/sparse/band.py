@@ -31,7 +31,7 @@ class Band(Core):
     def T(self) -> Band:
         return Band(self.upper, self.lower)
 
-    def solve(self, request: Request) -> Array:
+    def solve(self, request: Request) -> tuple[Array, None]:
         width, b = self.passes, request.columns
         sums = compress_in_turn(request, width)
         offsets = jnp.arange(-self.lower, self.upper + 1, dtype=jnp.int32) % width
@@ -39,12 +39,13 @@ class Band(Core):
             offsets[:, None] + jnp.arange(b.shape[1], dtype=jnp.int32)[None], jnp.int32(width)
         )
         diagonals = jnp.take_along_axis(sums, colours, axis=0, mode="promise_in_bounds")
-        if width == 3:
-            return lax.linalg.tridiagonal_solve(diagonals[0], diagonals[1], diagonals[2], b.T).T
         # Pivots are chosen by size, so the rows' units must not count.
         units = usable_unit(jnp.abs(sums).max(axis=0))
+        if width == 3:
+            scaled = (diagonal / units for diagonal in diagonals)
+            return lax.linalg.tridiagonal_solve(*scaled, (b / units[None]).T).T, None
         rows = (jnp.concatenate([diagonals, b]) / units[None]).T
-        return _substitute(_triangulate(rows, self.lower, width), width).T
+        return _substitute(_triangulate(rows, self.lower, width), width).T, None
 
 
 def _triangulate(rows: Array, lower: int, width: int) -> Array:

@@ -29,7 +29,7 @@ class Blocks(Core):
     def T(self) -> Blocks:
         return self
 
-    def solve(self, request: Request) -> Array:
+    def solve(self, request: Request) -> tuple[Array, None]:
         b, entries = request.columns, compress_in_turn(request, self.size)
         if self.size == 1:
             solution = b / entries
@@ -37,4 +37,4 @@ class Blocks(Core):
             blocks, parts = (a.reshape(len(a), -1, self.size) for a in (entries, b))
             solution = jax.vmap(lambda A, b: eliminate(A.T, b.T)[0].T, 1, 1)(blocks, parts)
         # A block that has reached a singular root need not spoil the others.
-        return jnp.where(jnp.isfinite(solution), solution, 0).reshape(b.shape)
+        return jnp.where(jnp.isfinite(solution), solution, 0).reshape(b.shape), None

@@ -20,6 +20,7 @@ class Request(NamedTuple):
     columns: Array
     wanted: Any  # if not, any answer will do
     tolerance: Any  # the relative residual that will do; zero asks for a fresh factorisation
+    factored: Any = None  # the entries of an earlier A, whose factors may serve as a preconditioner
 
 
 class Core(abc.ABC):
@@ -38,9 +39,16 @@ class Core(abc.ABC):
     @abc.abstractmethod
     def T(self) -> Core: ...
 
+    def blank_entries(self, dtype: Any) -> Array | None:
+        """The first `Request.factored`; None if old factors are of no use."""
+        return None
+
     @abc.abstractmethod
-    def solve(self, request: Request) -> Array:
-        """One solution for each of the columns. They need not be finite if A is singular."""
+    def solve(self, request: Request) -> tuple[Array, Any]:
+        """One solution for each of the columns, and the next `Request.factored`.
+
+        The solutions need not be finite if A is singular.
+        """
 
 
 def compress(apply: Flat, colours: Array, count: int, dtype: Any) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..elimination import eliminate
-from ..maps import LinearMap
+from ..maps import LinearMap, matmul
 from ..vector import Operator, Vector
 from .core import Core, Flat, Request
 
@@ -46,15 +46,19 @@ class Structure:
     def T(self) -> Structure:
         return replace(self, core=self.core.T, rows=self.columns, columns=self.rows)
 
-    def solve(self, A: LinearMap, b: Vector, wanted: Any, tolerance: Any) -> Vector:
-        """Read the entries of A, and solve A x = b. See `Request` for the last two."""
+    def solve(
+        self, A: LinearMap, b: Vector, wanted: Any, tolerance: Any, factored: Any
+    ) -> tuple[Vector, Any]:
+        """Read the entries of A, and solve A x = b. See `Request` and `Core` for the rest."""
         apply = _in_order(A.apply, A.domain, self.columns, self.rows)
         transpose = A.transpose and _in_order(A.transpose, A.image, self.rows, self.columns)
-        request = Request(apply, transpose, _sorted(b, self.rows)[None], wanted, tolerance)
-        flat = self._solve_bordered(request) if self.border else self.core.solve(request)[0]
-        return _unsorted(flat, A.domain, self.columns)
+        request = Request(
+            apply, transpose, _sorted(b, self.rows)[None], wanted, tolerance, factored
+        )
+        flat, factored = (self._solve_bordered if self.border else self.core.solve)(request)
+        return _unsorted(flat[0], A.domain, self.columns), factored
 
-    def _solve_bordered(self, request: Request) -> Array:
+    def _solve_bordered(self, request: Request) -> tuple[Array, Any]:
         """By the Schur complement of the core."""
         apply, transpose, b = request.apply, request.transpose, request.columns[0]
         assert transpose is not None
@@ -69,10 +73,11 @@ class Structure:
 
         columns, rows = edge(apply), edge(transpose)
         sides = jnp.concatenate([b[None], columns])[:, :size]
-        solved = self.core.solve(Request(inner(apply), inner(transpose), sides, *request[3:]))
-        seen = rows[:, :size] @ solved.T
+        within = request._replace(apply=inner(apply), transpose=inner(transpose), columns=sides)
+        solved, factored = self.core.solve(within)
+        seen = matmul(rows[:, :size], solved.T)
         last = eliminate(rows[:, size:] - seen[:, 1:], b[size:] - seen[:, 0])[0][:, 0]
-        return jnp.concatenate([solved[0] - last @ solved[1:], last])
+        return jnp.concatenate([solved[0] - matmul(last, solved[1:]), last])[None], factored
 
 
 class Analysis(NamedTuple):

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import functools
-from concurrent.futures import ThreadPoolExecutor
+import queue
+import threading
+from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,6 +16,7 @@ from jax import Array
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
+from ..._callbacks import call_host
 from .core import Core, Request, compress
 
 _MOST_REUSES = 8  # iterations with old factors, which cost a fraction of new ones
@@ -44,57 +47,74 @@ class SuperLU(Core):
     def T(self) -> SuperLU:
         return replace(self, is_transposed=not self.is_transposed)
 
-    def solve(self, request: Request) -> Array:
+    def blank_entries(self, dtype: Any) -> Array:
+        return jnp.zeros(self.rows.shape, dtype)
+
+    def solve(self, request: Request) -> tuple[Array, Any]:
         b, apply = request.columns, request.transpose if self.is_transposed else request.apply
         assert apply is not None
-        entries = compress(apply, jnp.asarray(self.colours), self.count, b.dtype).ravel()[
-            self.places
-        ]
-        operands = (entries, self.rows, self.starts, b, request.wanted, request.tolerance)
-        return jax.pure_callback(
+        sums = compress(apply, jnp.asarray(self.colours), self.count, b.dtype)
+        entries = sums.ravel()[self.places]
+        # With no tolerance, old factors are of no use.
+        old = (
+            (entries[:0], 0) if request.factored is None else (request.factored, request.tolerance)
+        )
+        solution, is_reused = call_host(
             functools.partial(_call_back, self.is_symmetric, self.is_transposed),
-            jax.ShapeDtypeStruct(b.shape, b.dtype),
-            *operands,
+            (jax.ShapeDtypeStruct(b.shape, b.dtype), jax.ShapeDtypeStruct((), bool)),
+            *(entries, self.rows, self.starts, b, request.wanted, *old),
             vmap_method="sequential",
         )
+        return solution, None if request.factored is None else jnp.where(is_reused, old[0], entries)
+
+
+def _call_back(
+    is_symmetric: bool,
+    is_transposed: bool,
+    *operands: np.ndarray,
+) -> tuple[np.ndarray, bool]:
+    """The solutions; and whether they came from the factors of the `old` entries."""
+    entries, rows, starts, b, wanted, old, tolerance = operands
+    if not wanted:
+        return np.zeros_like(b), True
+
+    def matrix(values: np.ndarray) -> csc_array:
+        return csc_array((values.astype(float), rows.copy(), starts.copy()), (b.shape[1],) * 2)
+
+    @np.errstate(all="ignore")
+    def work(factors: _Factors) -> tuple[np.ndarray, bool]:
+        A, sides = matrix(entries), b.astype(float)
+        inverse = functools.partial(factors.solve, is_transposed=is_transposed)
+        if tolerance > 0 and len(b) == 1 and factors.become(matrix(old), is_symmetric):
+            enough = max(float(tolerance), _FINEST)
+            if (found := _gcr(A.T if is_transposed else A, inverse, sides[0], enough)) is not None:
+                return found[None].astype(b.dtype), True
+        found = inverse(sides) if factors.become(A, is_symmetric) else np.nan * sides
+        return found.astype(b.dtype), False
+
+    result: Future = Future()
+    _jobs.put((work, result))
+    return result.result()
 
 
 class _Factors:
-    """The latest factorisation. It is only ever a guess, so any solve may find and use it."""
+    """Those of one matrix. Keeping them from one call to the next saves time, and changes nothing."""
 
     def __init__(self) -> None:
-        self.matrix: csc_array | None = None
+        self.key: tuple | None = None
         self.lu: Any = None
         self.weights = np.ones(0)
 
-    def solve(
-        self, A: csc_array, b: np.ndarray, tolerance: float, is_symmetric: bool, is_transposed: bool
-    ) -> np.ndarray:
-        def inverse(columns: np.ndarray) -> np.ndarray:
-            if is_transposed:
-                return self.weights * self.lu.solve(columns.T, "T").T
-            return self.lu.solve((self.weights * columns).T).T
-
-        old = self.matrix
-        if (
-            old is not None
-            and np.array_equal(old.indptr, A.indptr)
-            and np.array_equal(old.indices, A.indices)
-        ):
-            if np.array_equal(old.data, A.data):
-                return inverse(b)
-            if tolerance > 0 and len(b) == 1:
-                found = _gcr(A.T if is_transposed else A, inverse, b[0], max(tolerance, _FINEST))
-                if found is not None:
-                    return found[None]
-        return inverse(b) if self._factor(A, is_symmetric) else np.full_like(b, np.nan)
-
-    def _factor(self, A: csc_array, is_symmetric: bool) -> bool:
-        self.matrix = self.lu = None  # before the next one needs the memory
+    def become(self, A: csc_array, is_symmetric: bool) -> bool:
+        """Factor A, unless these are its factors already. False if it is singular."""
+        key = A.indptr, A.indices, A.data, is_symmetric
+        if self.key is not None and all(map(np.array_equal, key, self.key)):
+            return True
         # Pivots are chosen by size, so the rows' units must not count.
         sizes = np.bincount(A.indices, np.abs(A.data), A.shape[0])
         if not np.all(np.isfinite(sizes) & (sizes > np.finfo(float).tiny)):
             return False
+        self.key = self.lu = None  # before the next ones need the memory
         self.weights = 1 / sizes
         scaled = csc_array((A.data * self.weights[A.indices], A.indices, A.indptr), A.shape)
         # Pivots off the diagonal would undo an ordering that was chosen for a symmetric pattern.
@@ -110,8 +130,13 @@ class _Factors:
             )
         except (RuntimeError, MemoryError):  # the first means that it is singular
             return False
-        self.matrix = A
+        self.key = key
         return True
+
+    def solve(self, columns: np.ndarray, is_transposed: bool) -> np.ndarray:
+        if is_transposed:
+            return self.weights * self.lu.solve(columns.T, "T").T
+        return self.lu.solve((self.weights * columns).T).T
 
 
 def _gcr(A: Any, inverse: Any, b: np.ndarray, tolerance: float) -> np.ndarray | None:
@@ -138,20 +163,18 @@ def _gcr(A: Any, inverse: Any, b: np.ndarray, tolerance: float) -> np.ndarray | 
     return None
 
 
-# SciPy frees SuperLU's memory only on the thread that took it, and XLA calls from any.
-_worker = ThreadPoolExecutor(1, "kaczjax-superlu")
-_latest = _Factors()
+def _serve() -> None:
+    factors = _Factors()
+    while True:
+        work, result = _jobs.get()
+        try:
+            result.set_result(work(factors))
+        except BaseException as error:  # it belongs to the caller, who would wait for ever
+            result.set_exception(error)
+        del work, result  # and with them the operands
 
 
-def _call_back(is_symmetric: bool, is_transposed: bool, *operands: Any) -> np.ndarray:
-    entries, rows, starts, b, wanted, tolerance = map(np.asarray, operands)
-    if not wanted:
-        return np.zeros_like(b)
-
-    @np.errstate(all="ignore")
-    def work() -> np.ndarray:
-        A = csc_array((entries.astype(float), rows.copy(), starts.copy()), (b.shape[1],) * 2)
-        found = _latest.solve(A, b.astype(float), float(tolerance), is_symmetric, is_transposed)
-        return found.astype(b.dtype)
-
-    return _worker.submit(work).result()
+# SciPy frees SuperLU's memory only on the thread that took it, and XLA calls from any. A
+# ThreadPoolExecutor would refuse work once the main thread has ended.
+_jobs: queue.SimpleQueue = queue.SimpleQueue()
+threading.Thread(target=_serve, name="kaczjax-superlu", daemon=True).start()

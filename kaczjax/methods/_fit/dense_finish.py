@@ -12,7 +12,7 @@ from ..._control import cond, when
 from ..._inputs.objective import Objective
 from ..._inputs.problem import Problem
 from ..._linear.decompositions import eigenpairs
-from ..._linear.maps import product
+from ..._linear.maps import matmul, product
 from ..._linear.triangle import Spectrum, column_norms
 from ..._linear.vector import Vector, ratio, usable_unit
 from .._contract import Turn
@@ -61,7 +61,7 @@ def _correction(
     sizes = jnp.where(columns > 0, ratio(1, columns), jnp.maximum(jnp.abs(x.ravel()), 1) / unit)
     sizes = jnp.where(free, sizes, 0)
     singular, basis, residual = Spectrum.of(R * sizes[None], c, problem.eps, problem.f.size)
-    S = basis.T @ (S * sizes[:, None] * (unit * sizes)[None]) @ basis
+    S = matmul(basis.T, S * sizes[:, None] * (unit * sizes)[None], basis)
 
     # Scaled to about a unit diagonal, the Hessian has eigenvalues that rounding leaves alone.
     is_lost = singular == 0

@@ -20,6 +20,7 @@ _YES, _NO = np.True_, np.False_
 @dataclass(frozen=True, kw_only=True)
 class Fit(Factoring):
     name = "least-squares"
+    extra_order = 1
 
     def adapt(self, problem: Problem) -> Problem:
         # No residual is small enough to end a fit.
