@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ._engine.covariance import check_size
+from ._engine.covariance import excess
 from ._engine.setup import Setup
 from ._engine.watch import Watch
 from ._entry import public
@@ -92,6 +92,6 @@ def fit_setup_of(F: Any, x0: PyTree, outlives_call: bool, /, **given: Any) -> Se
     if not isinstance(covariance := given.pop("covariance", False), bool | np.bool_):
         raise TypeError(f"covariance must be True or False, not {covariance!r}.")
     setup = setup_of(F, x0, Fit, outlives_call, **given)
-    if covariance:
-        check_size(setup.problem)
+    if covariance and (reason := excess(setup.problem)):
+        raise ValueError(reason)
     return replace(setup, wants_covariance=bool(covariance))

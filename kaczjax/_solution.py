@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ._display.estimates import estimates, is_unknown
-from ._display.messages import FIT_MESSAGES, MESSAGES, MESSAGES_WITH_DATA, first_bad_entry
+from ._display.messages import FIT_MESSAGES, MESSAGES, Facts, advice, first_bad_entry
 from ._display.plots import plot_histories
 from ._display.tables import html_table
 from ._transforms import is_traced
@@ -76,6 +76,7 @@ class Context(NamedTuple):
     could_be_sparse: bool = False
     has_data: bool = False
     is_fit: bool = False
+    shape: str = ""  # of the Jacobian: "square", "tall" or "wide"
 
 
 @jax.tree_util.register_dataclass
@@ -111,6 +112,7 @@ class Solution:
     _loop: Array | None = None  # the one that finished
     _bad_row: Array | None = None  # of the data, after a failure; negative if there is none
     covariance: Array | None = None
+    _start_norm: Array | None = None
 
     @property
     def stage_name(self) -> Any:
@@ -215,24 +217,12 @@ class Solution:
             )
         where = f" in stage {context.stages[stage]!r}" if len(context.stages) > 1 else ""
         facts = f"|F(x)| = {norm:.2e} after {steps} steps and {passes} passes{where}."
-        messages = MESSAGES_WITH_DATA if context.has_data else MESSAGES
-        headline, advice = (FIT_MESSAGES if context.is_fit else messages)[Status(status).name]
+        name = Status(status).name
+        headline = (FIT_MESSAGES if context.is_fit else MESSAGES)[name][0]
         if status <= Status.NOISE_LEVEL_REACHED:
             return f"{headline}: {facts}"
-        if context.constrained and not context.is_fit:
-            advice += " There may be no root within the bounds or the projection's set."
-        if context.could_be_sparse:
-            advice += ' The Jacobian is sparse, and linear_solver="sparse" would factor it.'
-        if context.is_fit and set(context.linear_solvers) == {"Krylov"}:
-            advice += ' If J is very ill conditioned, try linear_solver="dense".'
-        if context.method != "auto" and not context.is_fit:
-            advice += ' Try method="auto", which solves many more systems.'
-        if context.single_precision:
-            advice += (
-                " The solve ran in float32, which may be too coarse to tell; float64 would help. "
-                'Call jax.config.update("jax_enable_x64", True) first, and use float64 arrays.'
-            )
-        return f"{headline}: {facts} {advice}"
+        start_norm = np.nan if self._start_norm is None else np.asarray(self._start_norm)[member]
+        return f"{headline}: {facts} {advice(Facts(name, float(norm), float(start_norm)), context)}"
 
 
 def _span(values: Array, form: str) -> str:

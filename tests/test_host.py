@@ -1,5 +1,7 @@
 """Calls to the host work under JAX's settings and in any thread, and keep no state that shows."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,7 +55,7 @@ def test_a_step_by_old_factors_does_not_depend_on_what_ran_before():
     while not runs[-1].done:
         runs.append(runs[-1].step())
     assert len(runs) > 3
-    for before, after in reversed(list(zip(runs, runs[1:], strict=False))):
+    for before, after in reversed(list(itertools.pairwise(runs))):
         assert_array_equal(before.step().x, after.x)
 
 

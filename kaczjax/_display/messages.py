@@ -1,6 +1,7 @@
 """For each status, by its name: what happened, and what to try."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,8 +13,8 @@ MESSAGES = {
     "MAX_PASSES": ("No root within max_passes", "Raise max_passes, or precondition."),
     "STALLED": (
         "Stalled without a root",
-        "Check that a root exists. Another start, scaling or a preconditioner may help. If |F| is "
-        "as small as you need, then rounding leaves x uncertain; atol accepts it regardless.",
+        "Check that a root exists. Another start, scaling or a preconditioner may help; or F may "
+        "be too noisy to get any closer.",
     ),
     "STATIONARY": (
         "Stopped at a stationary point of |F| that is not a root",
@@ -26,18 +27,17 @@ MESSAGES = {
     ),
 }
 
-_IF_NOISY = "If the data are noisy, pass noise_level, or fit them with kaczjax.least_squares."
-MESSAGES_WITH_DATA = MESSAGES | {
-    "STALLED": (
-        MESSAGES["STALLED"][0],
-        "Either the rows disagree, or these steps cannot reconcile them from this start, or at "
-        f"this conditioning and precision. {_IF_NOISY}",
-    ),
-    "STATIONARY": (
-        MESSAGES["STATIONARY"][0],
-        f"The rows disagree, at least near this x. {_IF_NOISY}",
-    ),
+_IF_NOISY = "If they are noisy, pass noise_level, or fit them with kaczjax.least_squares."
+_SURPLUS_ROWS = {
+    "STALLED": "Either the rows disagree, or these steps cannot reconcile them from this start, or "
+    f"at this conditioning and precision. {_IF_NOISY}",
+    "STATIONARY": f"The rows disagree, at least near this x. {_IF_NOISY}",
 }
+_OBSTACLE = (
+    "If a bound is to take the place of an equation where x meets it, as in an obstacle problem, "
+    "then solve min(x - lower, F(x)) = 0 without bounds."
+)
+_FAR_FALL = 1e-3  # of |F|. A run that stalls below this has met noise, not the lack of a root
 
 FIT_MESSAGES = MESSAGES | {
     "CONVERGED": ("Converged to a minimum", ""),
@@ -46,7 +46,8 @@ FIT_MESSAGES = MESSAGES | {
     "STALLED": (
         "Stalled short of a minimum",
         "F may have a kink here, a wrong derivative or too much rounding; or a parameter may be on "
-        "its way to infinity. Another start, or bounds, may help.",
+        "its way to infinity. Another start, or bounds, may help. If parameters have nearly the "
+        "same effect, as powers of a date do, centre the data or remove one.",
     ),
     "STATIONARY": ("Stopped at a saddle point of |F|", "Try a start with less symmetry."),
     "PLATEAU": (
@@ -59,6 +60,55 @@ FIT_MESSAGES = MESSAGES | {
         "From this start the fit has no minimum. Try bounds, another start or a simpler model.",
     ),
 }
+
+
+class Facts(NamedTuple):
+    """Of one run."""
+
+    status: str
+    norm: float
+    start_norm: float
+
+
+def advice(run: Facts, context: Any) -> str:
+    """The likely cause of a failure, and then what else to try. `context` is the `Solution`'s."""
+    parts = [FIT_MESSAGES[run.status][1]] if context.is_fit else _for_a_root(run, context)
+    if context.could_be_sparse:
+        parts.append('The Jacobian is sparse, and linear_solver="sparse" would factor it.')
+    if context.is_fit and set(context.linear_solvers) == {"Krylov"}:
+        parts.append('If J is very ill conditioned, try linear_solver="dense".')
+    if context.method != "auto" and not context.is_fit:
+        parts.append('Try method="auto", which solves many more systems.')
+    if context.single_precision:
+        parts.append(
+            "The solve ran in float32, which may be too coarse to tell; float64 would help. "
+            'Call jax.config.update("jax_enable_x64", True) first, and use float64 arrays.'
+        )
+    return " ".join(parts)
+
+
+def _for_a_root(run: Facts, context: Any) -> list[str]:
+    parts = []
+    has_stopped = run.status in ("STALLED", "STATIONARY")
+    if context.constrained:
+        parts.append("There may be no root within the bounds or the projection's set.")
+        parts += [_OBSTACLE] * (context.shape == "square")
+    if has_stopped and run.norm <= _FAR_FALL * run.start_norm:
+        parts.append(
+            "|F| has become small, but that is not enough. If x is far from x0, it may have run "
+            "off to where F only tends to zero. Otherwise F is noisy at this level, from rounding "
+            "or from an inner solver's tolerance."
+        )
+    elif not (has_stopped and (context.has_data or context.shape == "tall")):
+        parts.append(MESSAGES[run.status][1])
+    if has_stopped and (context.has_data or context.shape == "tall"):
+        parts.append(_SURPLUS_ROWS[run.status])
+    elif context.shape == "tall" and run.status != "NONFINITE":
+        parts.append(f"The rows may disagree. {_IF_NOISY}")
+    if has_stopped and run.norm < math.inf:
+        atol = 10.0 ** math.ceil(math.log10(2 * run.norm)) if run.norm else 0
+        parts.append(f"If this |F| is as small as you need, pass atol={atol:.0e}.")
+    return parts
 
 
 def first_bad_entry(residual: Any, member: tuple[int, ...]) -> str:

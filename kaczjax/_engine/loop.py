@@ -191,6 +191,8 @@ def _judge(
     else:
         assert review is not None
         is_resting = stepped & ~gained & (step_norm2 <= problem.eps * state.extent**2)
+        # Nor can a later step do better than one that has left only its own rounding errors.
+        is_resting |= stepped & (point.merit <= probe.SPENT * problem.eps * state.here.merit)
         is_resting &= passes >= review.next_due
     if review is not None:
         review = review._replace(is_tested=review.is_tested & ~improved)

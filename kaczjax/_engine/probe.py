@@ -22,6 +22,7 @@ from .state import PROBE, SEARCH, State
 
 _MISS = 0.1  # of the longest h. No multiple root, and no minimum of |F|, passes both turns
 _QUICK = 1e-2  # of the last step
+SPENT = 64  # roundings of a step, or of the residual before it
 
 
 def begin_if_due(state: State, solves_exactly: Any) -> State:
@@ -44,6 +45,7 @@ def answer(
     holds = is_solved & ~miss.exceeds(_MISS * accuracy * abs(x)).any()
     # While Newton's steps shrink this fast, one more costs less than polishing.
     is_quick = is_solved & (proposal.norm2 < _QUICK**2 * state.step_norm2)
+    is_quick &= proposal.norm2 > (SPENT * problem.eps) ** 2 * state.step_norm2
     goes_on = is_quick & has_steps & ~(holds | is_away)
     probes &= ~goes_on
     is_small = state.here.norm <= targets.root_tolerance(problem, state.start_norm)

@@ -45,6 +45,7 @@ class _Report(NamedTuple):
     loop: Array
     bad_row: Array | None
     covariance: Array | None
+    start_norm: Array
 
 
 def solution_of(setup: Setup, state: Packed[State]) -> Solution:
@@ -60,6 +61,11 @@ def solution_of(setup: Setup, state: Packed[State]) -> Solution:
         could_be_sparse=problem.could_be_sparse,
         has_data=problem.table is not None,
         is_fit=problem.is_fit,
+        shape="square"
+        if problem.is_square
+        else "tall"
+        if problem.f.size > problem.x.size
+        else "wide",
     )
     trees = arrays._replace(
         x=problem.equations.x_tree(arrays.x),
@@ -68,7 +74,7 @@ def solution_of(setup: Setup, state: Packed[State]) -> Solution:
         # A jitted function that returned NaN would set off the check.
         history=arrays.history if jax.debug_nans.value else published(arrays.history),
     )
-    return Solution(*trees[:-3], context, *trees[-3:])
+    return Solution(*trees[:-4], context, *trees[-4:])
 
 
 @bounded_jit
@@ -105,6 +111,7 @@ def _report(task: Task, packed: Packed[State], places: Array) -> _Report:
         loop=first_solver + state.rung,
         bad_row=_bad_row(constant(problem), constant(x), ~success),
         covariance=marked(covariance(problem, x, success), mark) if task.wants_covariance else None,
+        start_norm=state.start_norm,
     )
 
 

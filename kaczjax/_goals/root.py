@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from .._control import not_before
+from .._inputs.dependence import has_poles
 from .._inputs.problem import Problem
 from .._linear.linearization import Linearization
 from .._linear.maps import TERM_PROBES
@@ -21,9 +22,9 @@ from .._linear.refinement import THREE_DIGITS
 from .._linear.solvers.interface import Task
 from .._linear.vector import Vector, usable_unit
 from .._transforms import may_hold
-from . import run_off, terms
+from . import poles, run_off, terms
 
-MOST_PASSES = terms.MOST_PASSES + run_off.MOST_PASSES + TERM_PROBES
+MOST_PASSES = terms.MOST_PASSES + run_off.MOST_PASSES + poles.PASSES + TERM_PROBES
 SURE = 1e-5  # a forward error so far within three digits that one random estimate will do
 
 
@@ -70,6 +71,10 @@ def judge_rows(
     sizes, error, passes = terms.measure(problem, x, problem.unweighted(f), is_strict, wanted)
     tolerance = terms.allowed_error(problem, is_strict)
     rounding = terms.allowed_error(problem, True)
+    if has_poles(problem.equations.function.program, len(problem.x.shapes)):
+        is_on_one = poles.is_on_one(problem, point, error <= tolerance)
+        passes += jnp.where(error <= tolerance, np.int32(poles.PASSES), 0)
+        error = jnp.where(is_on_one, jnp.inf, error)
     are_small, scale = error <= tolerance, sizes.max()
     has_run_off, spent = run_off.check(problem, point, sizes, norm, start_norm, passes, are_small)
     f, sizes = f.after(spent), sizes.after(spent)
@@ -127,8 +132,13 @@ def forward_error(
     """
     x, tolerance = task.A.domain, min(accuracy(problem), SURE)
 
+    # With no other unknown to set a scale, a few roundings of F may be all that there is to solve.
+    may_be_zero = jnp.where(
+        x.max_abs() > 0, rows.are_rounding, rows.backward_error <= problem.eps / 2
+    )
+
     def excess(entry: Array, change: Array) -> Array:
-        is_zero = (entry == 0) & rows.are_rounding
+        is_zero = (entry == 0) & may_be_zero
         return jnp.where((jnp.abs(change) <= tolerance * jnp.abs(entry)) | is_zero, 0, change)
 
     loose = x.map(excess, correction)

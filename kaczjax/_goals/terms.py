@@ -35,9 +35,9 @@ class Terms(NamedTuple):
     passes: Any
 
 
-def allowed_error(problem: Problem, is_strict: Any) -> Array:
+def allowed_error(problem: Problem, is_strict: Any, roundings: int = _ROUNDINGS) -> Array:
     """The backward error that counts as small: that of rounding, or else 1e-10."""
-    rounding = np.asarray(_ROUNDINGS * problem.eps, problem.x.dtype)
+    rounding = np.asarray(roundings * problem.eps, problem.x.dtype)
     return jnp.where(is_strict, rounding, max(problem.smallness, float(rounding)))
 
 
@@ -54,6 +54,7 @@ def measure(
     is_strict: Any,
     wanted: Any,
     least_probes: int = _USUAL_PROBES,
+    roundings: int = _ROUNDINGS,
 ) -> Terms:
     """Probe until the terms are seen to dwarf the residual f at x, or clearly do not.
 
@@ -65,7 +66,10 @@ def measure(
     threshold would fail each time.
     """
     is_strict |= problem.smallness <= _ROUNDINGS * problem.eps  # as in single precision
-    tolerance, floor = allowed_error(problem, is_strict), negligible(problem, x.max_abs())
+    tolerance, floor = (
+        allowed_error(problem, is_strict, roundings),
+        negligible(problem, x.max_abs()),
+    )
     length, tiny = _REACH * tolerance, float(jnp.finfo(x.dtype).tiny)
 
     def term(largest: Array, change: Array, predicted: Array) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import jax
 
-from .._linear.sizes import MOST_ENTRIES, MOST_UNKNOWNS
+from .._linear.sizes import MOST_UNKNOWNS, ON_REQUEST
 from .._transforms import constant, is_staging, is_traced
 from .data.table import Part
 from .probing import analysis_of
@@ -24,12 +24,13 @@ def with_linear_solver(
     if problem.is_chunked:  # then it is formed for only some of the rows at a time
         assert problem.table is not None
         rows = max(problem.table.equations_for(part).signature.f.size for part in Part)
+    if problem.is_chunked or problem.is_fit:  # these also form a square matrix
         rows = max(rows, columns)
     excess = ""
-    if rows * columns > MOST_ENTRIES:
+    if rows * columns > ON_REQUEST:
         excess = (
             f"a Jacobian of {rows} by {columns} would take gigabytes: the limit is "
-            f"{MOST_ENTRIES:,} entries"
+            f"{ON_REQUEST:,} entries"
         )
     if choice == "auto" and problem.is_small and columns > MOST_UNKNOWNS and excess:
         raise ValueError(f"dense_limit={dense_limit} cannot be used, because {excess}.")

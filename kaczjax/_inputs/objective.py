@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._control import repeat
+from .._control import repeat, while_loop
 from .._linear.decompositions import triangulate
 from .._linear.linearization import Linearization
-from .._linear.maps import TERM_PROBES, LinearMap
+from .._linear.maps import TERM_PROBES, LinearMap, Matrix, matmul
 from .._linear.refinement import ULPS
+from .._linear.triangle import Spectrum, column_norms
 from .._linear.vector import Operator, Vector, ratio
+from .._shards import varying_like
 from .data import views
 from .data.rows import Chunk
 from .problem import Problem
@@ -24,6 +26,7 @@ T = TypeVar("T")
 
 # With these, JAX may have no second derivative in forward mode.
 _DIFFERENTIABLE_ONCE = frozenset({"custom_vjp_call", "pure_callback", "ffi_call"})
+_FEW_ROWS = 256  # whose sums are off by no more than a few roundings
 
 
 class _Rows:
@@ -46,6 +49,14 @@ class _Rows:
         if objective.has_curvature and not primitives & _DIFFERENTIABLE_ONCE:
             product = jax.linearize(pulled, x)[1]
             self.bend = lambda v: product(v.like(x))
+
+    def times(self, directions: Array | None) -> Array:
+        """J times this square matrix, if there is one."""
+        J = self.point.as_map()
+        if directions is None:
+            return J.matrix()
+        turn = Matrix.of(directions, J.domain, J.domain)
+        return J.after(turn.apply, turn.T.apply).matrix()
 
 
 class Objective:
@@ -83,20 +94,25 @@ class Objective:
 
         return self._sum(term)
 
-    def stiffness(self, v: Vector) -> Array:
-        """|J v|^2 + |v^T S v|. Unlike v^T H v, it keeps a small |J v| through rounding."""
+    def along(self, v: Vector) -> tuple[Array, Array]:
+        """The slope f^T J v / unit, and the stiffness |J v|^2 + |v^T S v|.
+
+        Unlike products with the gradient and the Hessian, these keep a small J v through rounding.
+        """
 
         def add(total: Array, rows: _Rows) -> Array:
-            image = rows.point.jvp(v)
-            return total + jnp.stack([image @ image, self.unit * (v @ _finite(rows.bend(v)))])
+            image, bend = rows.point.jvp(v), self.unit * (v @ _finite(rows.bend(v)))
+            return total + jnp.stack([rows.f @ image, image @ image, bend])
 
-        return jnp.abs(self._fold(add, jnp.zeros(2, v.dtype))).sum()
+        slope, *parts = self._fold(add, jnp.zeros(3, v.dtype))
+        return slope, parts[0] + jnp.abs(parts[1])
 
     def curvature(self) -> Array:
         """S / unit, where S is the sum of each f_i times its Hessian."""
 
         def add(total: Array, rows: _Rows) -> Array:
-            return total + LinearMap(lambda v: _finite(rows.bend(v)), None, self.x, self.x).matrix()
+            S = LinearMap(lambda v: _finite(rows.bend(v)), None, self.x, self.x)
+            return total + S.matrix(longest=rows.f.size)
 
         return self._fold(add, jnp.zeros((self.x.size,) * 2, self.x.dtype))
 
@@ -120,30 +136,66 @@ class Objective:
 
         return self._fold(add, jnp.array(True))
 
-    def triangle(self) -> Array:
-        """The n by n factor R of J = Q R, with rows of zeros if J is wide."""
-        factor = functools.partial(jnp.linalg.qr, mode="r")  # which has a derivative
-        return self._reduce(lambda rows: rows.point.as_map().matrix(), self.x.size, factor)
+    def slope_noise(self) -> Array:
+        """What rounding in J can add to the slope along a unit vector, if J's columns are units.
 
-    def linear_model(self) -> tuple[Array, Array]:
-        """R, and Q^T f / unit."""
+        Each row adds an error of its own sign, so it is less the more evenly f is spread over them.
+        This takes a pass if there are chunks.
+        """
+        zero = jnp.zeros((), self.x.dtype)
+        peak = self._fold(lambda most, rows: jnp.maximum(most, rows.f.max_abs()), zero)
+        return 4 * self.problem.eps * peak
 
-        def augmented(rows: _Rows) -> Array:
-            return jnp.column_stack([rows.point.as_map().matrix(), rows.f.ravel()])
+    def gram(self, directions: Array) -> Array:
+        """B^T B for B = J `directions`. Unlike a factorisation, it always has a derivative."""
 
-        both = self._reduce(augmented, self.x.size + 1, triangulate)
-        return both[:, :-1], both[:, -1]
+        def add(total: Array, rows: _Rows) -> Array:
+            image = rows.times(directions)
+            return total + matmul(image.T, image)
 
-    def _reduce(self, entries: Callable[[_Rows], Array], width: int, factor: Any) -> Array:
+        return self._fold(add, jnp.zeros_like(directions))
+
+    def linear_model(self, directions: Array | None = None) -> tuple[Array, Array]:
+        """The n by n factor R of J = Q R, or of J `directions`; and Q^T f / unit.
+
+        R has rows of zeros if J is wide.
+        """
         n = self.x.size
 
         def add(earlier: Array, rows: _Rows) -> Array:
-            matrix = entries(rows)
+            matrix = jnp.column_stack([rows.times(directions), rows.f.ravel()])
             if self._whole is None or len(matrix) < n:
                 matrix = jnp.concatenate([matrix, earlier])
-            return factor(matrix)[:n]
+            return triangulate(matrix)[:n]
 
-        return self._fold(add, jnp.zeros((n, width), self.x.dtype))
+        both = self._fold(add, jnp.zeros((n, n + 1), self.x.dtype))
+        return both[:, :-1], both[:, -1]
+
+    def sharp_model(self) -> tuple[Array, Array, Any]:
+        """As `linear_model`, with an R that may be full; and the times that J was formed.
+
+        The sums in a QR factorisation blur each column by up to a rounding for each row, which can
+        hide a weak direction or fake one. So if there may be any, J is taken again along its own
+        singular vectors. A weak direction is then a short column, and only blurred in proportion.
+        """
+        m, eps = self.problem.f.size, self.problem.eps
+        if m <= _FEW_ROWS:
+            return *self.linear_model(), 1
+
+        def look(last: tuple) -> tuple:
+            norms, basis, _, _, count, _ = last
+            R, c = self.linear_model(basis / norms[:, None])
+            R = matmul(R, basis.T) * norms[None]
+            norms = column_norms(R)
+            norms = jnp.where(norms > 0, norms, 1)
+            # An unknown without effect is known to have none, and is no reason to look again.
+            singular, basis, _ = Spectrum.of(R / norms[None], c, eps)
+            are_clear = jnp.sum(singular > eps * m / 16) >= jnp.sum(jnp.any(R != 0, axis=0))
+            return norms, basis, R, c, count + 1, ~are_clear & (count == 0)
+
+        same = jnp.eye(self.x.size, dtype=self.x.dtype)
+        first = jnp.ones_like(same[0]), same, same, same[0], np.int32(0), np.True_
+        return while_loop(lambda last: last[-1], look, varying_like(first, self.x))[2:5]
 
 
 def merit_at(problem: Problem, x: Vector) -> Array:

@@ -8,7 +8,7 @@ F, as in exp(x) - 1 near zero (Linnainmaa, 1976).
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -44,21 +44,35 @@ def perturbed(equations: Equations, x: Vector, deltas: Array, seed: Any) -> Vect
     `seed` spreads an error over the terms of a sum. Two that cancel by chance for one will not for
     the next.
     """
-    function, numbers = equations.function, itertools.count()
-    if not isinstance(function, Traced):  # it reads its rows in chunks
-        return equations(x)
-    # With errors, a loop that runs to a tolerance might never end.
-    may_enter_loops = "while" not in function.program.primitives
-    errors = jnp.unstack(deltas)
+    numbers, errors = itertools.count(), jnp.unstack(deltas)
 
-    def rounded(value: Any, is_uneven: bool = False) -> Any:
-        if not jnp.issubdtype(value.dtype, jnp.inexact) or axes_of(deltas) - axes_of(value):
+    def rounded(value: Any, is_uneven: bool) -> Any:
+        if axes_of(deltas) - axes_of(value):
             return value
         number = next(numbers)
         error = errors[number % DELTAS]
         if is_uneven:
             error *= Vector((value.real.astype(error.dtype),)).noise(seed + number).leaves[0]
         return value * (1 + error).astype(value.dtype)
+
+    return _altered(equations, x, rounded)
+
+
+def without_infinities(equations: Equations, x: Vector) -> Vector:
+    """F(x), with NaN in place of any infinity on the way. Unlike that, it cannot vanish again."""
+    return _altered(equations, x, lambda value, _: jnp.where(jnp.isinf(value), jnp.nan, value))
+
+
+def _altered(equations: Equations, x: Vector, alter: Callable[[Any, bool], Any]) -> Vector:
+    """F(x), with `alter(value, is_a_sums_operand)` in place of each float that comes from x."""
+    function = equations.function
+    if not isinstance(function, Traced):  # it reads its rows in chunks
+        return equations(x)
+    # With errors, a loop that runs to a tolerance might never end.
+    may_enter_loops = "while" not in function.program.primitives
+
+    def rounded(value: Any, is_summed: bool = False) -> Any:
+        return alter(value, is_summed) if jnp.issubdtype(value.dtype, jnp.inexact) else value
 
     def run(closed: Any, inputs: Sequence[Any], moves: Sequence[bool] | None = None) -> list[Any]:
         """Only what depends on x is rounded anew in each evaluation; the rest just defines F."""

@@ -5,6 +5,8 @@ Under a transformation, traced values are made up. That is safe, since every sol
 
 from __future__ import annotations
 
+# SciPy, which we import late, needs this. It cannot be imported once the main thread has ended.
+import concurrent.futures.thread  # noqa: F401
 import functools
 import zlib
 from collections.abc import Hashable, Sequence

@@ -28,8 +28,6 @@ from .equations import Equations, prepare, with_args
 from .layout import Layout, PyTree, Skeleton, owned, stack_number_lists
 from .tracing import Traced, trace
 
-_MOST_ENTRIES_OF_A_FIT = 2**24
-
 
 class Tolerances(NamedTuple):
     atol: Array
@@ -120,9 +118,8 @@ class Problem:
         """Whether to form the Jacobian rather than iterate."""
         if self.is_dense or self.structure is not None:
             return self.is_dense
-        fits = sizes.is_small(self.f.size, self.x.size, self.dense_limit)
-        if self.is_fit and self.x.size <= self.dense_limit:  # fits tend to be ill conditioned
-            fits |= self.is_chunked or self.f.size * self.x.size <= _MOST_ENTRIES_OF_A_FIT
+        rows = 0 if self.is_fit and self.is_chunked else self.f.size  # it holds only a chunk's
+        fits = sizes.is_small(rows, self.x.size, self.dense_limit, self.is_fit)
         return fits and self.preconditioner is None and not self.is_explicitly_sharded
 
     @property
@@ -130,9 +127,15 @@ class Problem:
         types = self.equations.function.program.jaxpr.in_avals[-len(self.x.shapes) :]
         return any(axis for kind in types for axis in kind.sharding.spec)
 
+    @property
+    def may_form_as_last_resort(self) -> bool:
+        """On several devices the vectors may be sharded, and the mere option would gather them."""
+        return self.dense_limit > 0 and jax.device_count() == 1 and not self.is_explicitly_sharded
+
     def policy(self, least_squares: bool) -> Policy:
-        may_form_matrix = self.dense_limit > 0 and sizes.may_fall_back(self.f.size, self.x.size)
-        may_form_matrix &= not self.is_explicitly_sharded
+        may_form_matrix = (
+            self.may_form_as_last_resort and self.f.size * self.x.size <= sizes.RESERVED
+        )
         return Policy(self.eps, least_squares, may_form_matrix, self.structure)
 
     def formed(self, jacobian: LinearMap) -> LinearMap:

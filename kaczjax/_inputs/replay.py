@@ -17,8 +17,8 @@ Run = Callable[[Any, Sequence[Any]], list[Any]]
 def replay(closed: Any, inputs: Sequence[Any], stand_ins: Mapping[int, Any]) -> list[Any]:
     """`stand_ins` maps the `id` of a closed-over array or of a literal to its replacement.
 
-    It may also map that of a `custom_jvp`'s equation to the jaxpr of its rule, whose arrays are then
-    replaced too.
+    It may also map that of a `custom_jvp`'s equation to the jaxpr of its rule, whose arrays
+    are then replaced too.
     """
     jaxpr = getattr(closed, "jaxpr", closed)
     constants = [stand_ins.get(id(array), array) for array in getattr(closed, "consts", ())]

@@ -105,7 +105,8 @@ class Linearization(Evaluation):
 
     def as_map(self, preconditioner: Operator | None = None) -> LinearMap:
         transpose = self.vjp if self.has_vjp else None
-        return LinearMap(self.jvp, transpose, self.x, self.f, preconditioner, not self.has_jvp)
+        by_rows = None if self.has_jvp else True
+        return LinearMap(self.jvp, transpose, self.x, self.f, preconditioner, by_rows)
 
     def as_differentiable_map(self) -> LinearMap:
         """The map for JAX to transpose or differentiate, which a difference would not allow."""

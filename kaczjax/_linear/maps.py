@@ -18,6 +18,7 @@ from .._transforms import select
 from .vector import Operator, Vector, sum_along
 
 TERM_PROBES = 7  # a prime, since stencils repeat at powers of two and ten
+_FEW_ENTRIES = 2**20
 
 
 class Scaling(NamedTuple):
@@ -40,30 +41,43 @@ class LinearMap:
     domain: Vector
     image: Vector
     preconditioner: Operator | None = None  # an approximate inverse
-    by_rows: bool = False  # only `transpose` is exact, so the entries must come from it
+    # True if only `transpose` is exact, so the entries must come from it; False if only `apply` is.
+    by_rows: bool | None = None
 
     @property
     def T(self) -> LinearMap:
         assert self.transpose is not None
         inverse = self.preconditioner and transposed(self.preconditioner, self.image)
-        return LinearMap(self.transpose, self.apply, self.image, self.domain, inverse)
+        by_rows = None if self.by_rows is None else not self.by_rows
+        return LinearMap(self.transpose, self.apply, self.image, self.domain, inverse, by_rows)
 
     @property
     def is_square(self) -> bool:
         return self.domain.size == self.image.size
 
     @property
-    def matrix_passes(self) -> int:
-        return self.image.size if self.by_rows else self.domain.size
+    def _is_read_by_rows(self) -> bool:
+        is_wide = self.transpose is not None and self.image.size < self.domain.size
+        return is_wide if self.by_rows is None else self.by_rows
 
-    def matrix(self) -> Array:
-        if self.by_rows:
-            return self.T.matrix().T
+    @property
+    def matrix_passes(self) -> int:
+        return self.image.size if self._is_read_by_rows else self.domain.size
+
+    def matrix(self, longest: int = 0) -> Array:
+        """From the short side, if it has a product. `longest` is any longer vector inside one."""
+        if self._is_read_by_rows:
+            return self.T.matrix(longest).T
+        (m, n), dtype = (self.image.size, self.domain.size), self.domain.dtype
 
         def column(unit: Array) -> Array:
             return self.apply(self.domain.unravel(unit)).ravel()
 
-        return jax.vmap(column, out_axes=1)(jnp.eye(self.domain.size, dtype=self.domain.dtype))
+        # Products taken together may hold no more than the result does.
+        if n * max(n, longest) <= max(m * n, _FEW_ENTRIES):
+            return jax.vmap(column, out_axes=1)(jnp.eye(n, dtype=dtype))
+        places = jnp.arange(n, dtype=jnp.int32)
+        return lax.map(lambda k: column((places == k).astype(dtype)), places).T
 
     def scaled(self, scaling: Scaling) -> LinearMap:
         (rows, columns), transpose, inverse = scaling, self.transpose, self.preconditioner
@@ -152,7 +166,7 @@ class Matrix(LinearMap):
     def matrix_passes(self) -> int:
         return 0
 
-    def matrix(self) -> Array:
+    def matrix(self, longest: int = 0) -> Array:
         return self.entries
 
     def scaled(self, scaling: Scaling) -> Matrix:

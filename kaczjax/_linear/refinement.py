@@ -3,6 +3,10 @@
 Solvers only propose corrections. Whichever does, and with whatever preconditioner, the result is
 judged by its true residual in the balanced system, as a whole and beside each row's own terms.
 Rows that fail are the next round's right-hand side, so a block in tiny units gets its own solve.
+
+A Krylov solver can meet any tolerance and never see a weak direction, in which b has next to
+nothing. So a last round is a probe: it solves for the residual with as much noise added, which has
+a share in every direction. If that would move the solution, the rounds go on.
 """
 
 from __future__ import annotations
@@ -32,6 +36,9 @@ THREE_DIGITS = 1e-3  # the least accuracy that counts as an answer
 
 _MOST_ROUNDS = 10  # on each rung
 _REFINEMENT = 1e-2  # a later round solves at least this well, so that it measures the error
+_UNSEEN = (
+    1e-4  # a probe may leave so much of one direction's usual share, and has that chance to miss
+)
 
 
 class Policy(NamedTuple):
@@ -103,6 +110,7 @@ class _Round(NamedTuple):
     norm: Array  # of the whole residual
     mismatch: Any
     gain: Any  # the most that a round has magnified its task: a lower bound on |A^-1|
+    is_probe: Any = np.False_
     rung: Any = np.int32(0)
     number: Any = np.int32(0)
     spent: Any = np.int32(0)
@@ -162,11 +170,21 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any) -> _
             norm=norm,
             mismatch=mismatch,
         )
+        if system.inverse is None:
+            iterates = system.ladder.is_on(last.rung, [not own.factors for own in system.ladder])
+            is_due = accepted & confirms & iterates & (last.rung < by_inverse) & ~last.is_probe
+            # More than this is the part of b outside the range, and no error.
+            level = jnp.minimum(norm, rtol * b_norm + ULPS * eps * solution.norm())
+            probe = _as_probe(later, jnp.maximum(level, eps * b_norm), eps)
+            later = select(is_due, probe, later._replace(is_probe=np.False_))
+            accepted = jnp.where(last.is_probe, converged & settled, accepted & ~is_due)
+            converged |= is_due
         # A solver that neither converges nor gains much gives way to the next.
         stays = (converged | (norm < 0.1 * last.norm)) & (last.number + 1 < _MOST_ROUNDS)
         rung = last.rung + jnp.int32(~stays)
         if system.inverse is None:
-            later = select(accepted | converged | (norm < last.norm), later, last)
+            is_better = jnp.where(accepted, ~last.is_probe, converged | (norm < last.norm))
+            later = select(is_better, later, last)
         if system.inverse is None and system.policy.may_form_matrix:
             # The inverse needs nothing of a solution that may have drifted.
             later = select(~(accepted | stays) & (rung == by_inverse), first, later)
@@ -184,6 +202,17 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any) -> _
         A.domain.zeros().after(b_norm > 0), b, zero + 1, first_tolerance, b_norm, zero, zero
     )
     return while_loop(is_open, refine, first)
+
+
+def _as_probe(later: _Round, level: Array, eps: float) -> _Round:
+    """The round, with a task whose residual and noise each have the norm `level`."""
+    task, root_size = later.task, later.task.size**0.5
+    return later._replace(
+        task=task * ratio(root_size / 2, jnp.sqrt(task @ task)) + task.noise(later.number) / 2,
+        unit=2 * level / root_size,
+        tolerance=np.asarray(max(_UNSEEN / root_size, ULPS * eps), task.dtype),
+        is_probe=np.True_,
+    )
 
 
 def _propose(system: System, last: _Round, budget: Array, wanted: Array) -> tuple[Vector, Any, Any]:
@@ -214,7 +243,8 @@ def _propose(system: System, last: _Round, budget: Array, wanted: Array) -> tupl
     )
     converged = answer.is_solved
     if not policy.least_squares:
-        converged &= answer.residual2 <= jnp.maximum(last.tolerance, _REFINEMENT) ** 2
+        enough = jnp.maximum(last.tolerance, jnp.where(last.is_probe, 0, _REFINEMENT))
+        converged &= answer.residual2 <= enough**2
     found = answer.solution, converged, answer.passes
     if not policy.may_form_matrix:
         return found

@@ -1,27 +1,18 @@
-"""When a Jacobian is small enough to form."""
-
-import jax
+"""When a Jacobian is small enough to form. Each limit is in entries, unless its name says else."""
 
 MOST_UNKNOWNS = 100
-MOST_ENTRIES = 2**28  # on request. That is two gigabytes, of which a solve holds a few
-_MOST_ENTRIES_OF_A_SMALL_ONE = 2**20
-_MOST_ENTRIES_AS_LAST_RESORT = 2**22
-_FEW_COLUMNS = 16  # however tall, no more memory than the vectors of a Krylov solve
+ON_REQUEST = 2**28  # two gigabytes, of which a solve holds a few
+TINY = MOST_UNKNOWNS**2  # all that the paper's methods ever form, and only for a derivative
+# A compiled program reserves its memory whether or not a run needs it. So a last resort is small,
+# unless it is compiled only when a run reaches it.
+RESERVED = 2**18
+IF_NEEDED = 2**22
+
+_SMALL, _SMALL_FIT, _SMALL_IF_NARROW = 2**20, 2**24, 2**26
+_FEW_COLUMNS = 16  # about as much memory as the vectors of a Krylov solve
 
 
-def is_small(m: int, n: int, most_unknowns: int = MOST_UNKNOWNS) -> bool:
-    return n <= most_unknowns and (
-        n <= _FEW_COLUMNS or m * n <= max(_MOST_ENTRIES_OF_A_SMALL_ONE, n * n)
-    )
-
-
-def fits_in_memory(m: int, n: int) -> bool:
-    return m * n <= _MOST_ENTRIES_AS_LAST_RESORT
-
-
-def may_fall_back(m: int, n: int) -> bool:
-    """Whether to form a matrix on which Krylov solves fail.
-
-    On several devices the vectors may be sharded, and the mere option would gather them.
-    """
-    return fits_in_memory(m, n) and jax.device_count() == 1
+def is_small(m: int, n: int, most_unknowns: int, is_fit: bool) -> bool:
+    """Whether to form it from the start. Fits tend to be ill conditioned, and so get more room."""
+    most = _SMALL_IF_NARROW if n <= _FEW_COLUMNS else _SMALL_FIT if is_fit else _SMALL
+    return n <= most_unknowns and m * n <= max(most, n * n)

@@ -28,11 +28,11 @@ class Spectrum(NamedTuple):
     residual: Array  # zero where `singular` is
 
     @staticmethod
-    def of(R: Array, c: Array, eps: float, rows: int) -> Spectrum:
-        """R came from so many `rows`, each rounded by `eps`. NaN if it is not finite."""
+    def of(R: Array, c: Array, eps: float, blur: float = 4) -> Spectrum:
+        """R has columns of like size, which are off by `blur` roundings. NaN if not finite."""
         finite = jnp.isfinite(R).all()
         singular, basis, projected = svd(jnp.where(finite, R, 0), c)
-        kept = singular > eps * (2 * len(R) + rows**0.5 / 4) * singular.max()
+        kept = singular > eps * (2 * len(R) + blur) * singular.max()
         residual = jnp.where(finite, jnp.where(kept, projected, 0), jnp.nan)
         return Spectrum(jnp.where(kept, singular, 0), basis, residual)
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._engine.covariance import excess, inverse_gram
 from .._entry import public
 from .._extras import require
 from .._inputs.equations import prepare
@@ -20,7 +21,8 @@ from .._inputs.start import as_inexact
 from .._least_squares import fit_setup_of
 from .._run import Run, begin_run
 from .._solution import Solution, Status
-from .._solve import DEFAULTS, start
+from .._solve import DEFAULTS, setup_of, start
+from .._transforms import bounded_jit
 from ..methods import Method
 from ._scipy_options import METHODS, MINPACK, Request, read_options
 
@@ -57,7 +59,8 @@ def root(
 
     Returns:
         An `OptimizeResult` with NumPy arrays. `nfev` counts passes. `status` is 1 for success, as
-        in SciPy, and otherwise the `kaczjax.Status`, which is at least 2.
+        in SciPy, and otherwise the `kaczjax.Status`, which is at least 2. "lm" also gives
+        `cov_x`, within the limits of `least_squares`' covariance.
 
     >>> sol = kaczjax.compat.root(lambda x: [x[0] + x[1] - 3, x[0] - x[1] - 1], [0, 0])
     >>> sol.x.round(9).tolist()
@@ -119,6 +122,7 @@ def root(
         nit=int(solution.steps),
         nfev=int(solution.passes),
         method=method if isinstance(method, str) else method.name,
+        **({"cov_x": _cov_x(system, solution)} if name == "lm" else {}),
     )
 
 
@@ -160,6 +164,22 @@ def _fit(system: _System, settings: dict[str, Any]) -> Solution:
         return fit
     root = system.start(system.x0, "auto", **settings | left).finish().solution()
     return _after(fit, root) if root.success else fit
+
+
+def _cov_x(system: _System, solution: Solution) -> np.ndarray | None:
+    """(J^T J)^-1. As in SciPy, it is None after a failure, or if J is singular."""
+    if not solution.success or solution.x.size > solution.residual.size:
+        return None
+    problem = setup_of(
+        system.residual, solution.x, "auto", False, args=system.args, dense_limit=0
+    ).problem
+    if excess(problem):
+        return None
+    matrix = np.array(_inverse_gram(problem))
+    return matrix if np.isfinite(matrix).all() else None
+
+
+_inverse_gram = bounded_jit(lambda problem: inverse_gram(problem, problem.x0(), 1))
 
 
 def _search(system: _System, method: Any, request: Request, settings: dict[str, Any]) -> Solution:

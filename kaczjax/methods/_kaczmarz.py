@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from .._inputs.data.table import Part
 from .._inputs.problem import Problem
+from .._linear import sizes
 from .._linear.vector import Vector
 from .._solution import Status
 from ._average import Average
@@ -53,7 +54,8 @@ class Kaczmarz(Stepper):
     def adapt(self, problem: Problem) -> Problem:
         if problem.preconditioner is not None:
             raise ValueError(f'{self.name} cannot use a preconditioner. Use method="auto".')
-        return problem
+        is_tiny = problem.f.size * problem.x.size <= sizes.TINY
+        return problem if is_tiny else replace(problem, dense_limit=0)
 
     def bind(self, problem: Problem, args: tuple) -> Self:
         patience = self.default_patience(problem) if self.patience is None else self.patience

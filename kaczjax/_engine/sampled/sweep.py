@@ -17,6 +17,9 @@ from ..._inputs.problem import Problem
 from ..._linear.vector import Vector
 from ..state import Point
 
+# Rows that have not been polished also show the error of x, which is 1e-5 at most in float32.
+_ROUNDINGS = 84
+
 
 class Sweep(NamedTuple):
     point: Point
@@ -73,5 +76,5 @@ def _unsettled(
 ) -> tuple[Vector, Array]:
     """The residual of the rows that are not small beside their terms; and the passes."""
     f, x = found[0], not_before(needed, x)[1]
-    sizes, _, passes = terms.measure(problem, x, f, np.False_, needed, least_probes=1)
-    return f.masked(f.exceeds(terms.allowed_error(problem, False) * sizes)), passes
+    sizes, _, passes = terms.measure(problem, x, f, np.False_, needed, 1, _ROUNDINGS)
+    return f.masked(f.exceeds(terms.allowed_error(problem, False, _ROUNDINGS) * sizes)), passes

@@ -23,7 +23,7 @@ Norms = tuple[Array, Any]  # of the residual, and of the weighted one if there a
 def may_factor_sample(problem: Problem) -> bool:
     assert problem.table is not None
     size = problem.table.equations_for(Part.SAMPLE).signature.f.size
-    fits = size >= problem.x.size and sizes.fits_in_memory(size, problem.x.size)
+    fits = size >= problem.x.size and size * problem.x.size <= sizes.IF_NEEDED
     return fits and problem.dense_limit > 0 and not problem.is_explicitly_sharded
 
 

@@ -6,13 +6,14 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._control import not_before, when
 from ..elimination import eliminate
-from ..maps import LinearMap, matmul, product
+from ..maps import matmul, product
 from ..vector import ratio, usable_unit
 from .interface import Answer, LinearSolver, Task
 
@@ -67,8 +68,7 @@ class Svd(LinearSolver):
         x = task.A.domain
         A, b = not_before(wanted, (task.A.matrix(), task.b.ravel()))[1]
         if (project := task.free_directions(task.b)) is not None:
-            free = LinearMap(project, None, x, x).matrix()
-            A = matmul(A, free)
+            A = jax.vmap(lambda row: project(x.unravel(row)).ravel())(A)  # it is symmetric
         columns = 1
         if task.scaling is not None:
             rows, columns = task.scaling.rows.ravel(), task.scaling.columns.ravel()
@@ -82,12 +82,10 @@ class Svd(LinearSolver):
         mu = 0 if task.damping is None else task.damping * slope2
         inverse = ratio(relative, relative**2 + mu)
         solution = columns * (product(right.T, inverse * along) * ratio(unit, singular[0]))
-        solution = solution if project is None else product(free, solution)
+        step = x.unravel(solution) if project is None else project(x.unravel(solution))
         kept = 1 - inverse * relative  # of b's part along each singular vector
         residual2 = 1 - ratio(jnp.sum((1 - kept**2) * along**2), b2)
-        return Answer(
-            x.unravel(solution), residual2, jnp.sqrt(slope2), np.int32(0), np.True_, is_clear
-        ), paused
+        return Answer(step, residual2, jnp.sqrt(slope2), np.int32(0), np.True_, is_clear), paused
 
 
 def _decompose(matrix: Array, eps: float) -> tuple[Array, Array, Array, Array]:

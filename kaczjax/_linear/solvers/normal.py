@@ -46,7 +46,7 @@ class ConjugateGradients(LinearSolver):
 
     name = "Krylov"
 
-    flatness: float  # at a minimum, the squared gradient over its first value
+    flatness: Any  # at a minimum, the squared gradient over its first value
 
     def init(self, x: Vector, f: Vector, may_pause: bool) -> Descent:
         return Descent.begin(x, x)

@@ -98,7 +98,7 @@ def _call_back(
 
 
 class _Factors:
-    """Those of one matrix. Keeping them from one call to the next saves time, and changes nothing."""
+    """Those of one matrix. Keeping them for the next call saves time, and changes no result."""
 
     def __init__(self) -> None:
         self.key: tuple | None = None

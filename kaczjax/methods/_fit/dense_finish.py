@@ -28,7 +28,7 @@ class DenseFinish(Finish):
         return self.is_last
 
     def least_passes(self, problem: Problem) -> int:
-        return _passes(problem) + 1 + problem.matrix_passes() + VERDICT_PASSES
+        return _passes(problem, 3) + VERDICT_PASSES
 
     def linear_solver_names(self, problem: Problem) -> tuple[str, ...]:
         return ("dense",)
@@ -38,15 +38,15 @@ class DenseFinish(Finish):
     ) -> tuple[Correction, Array, Array, None]:
         ready, x = turn.passes_left > 0, turn.point.x
         zero, no = jnp.zeros((), x.dtype), jnp.array(False)
-        blank = Correction(x.zeros(), zero, zero, x.zeros(), x.zeros(), no, no, no, no)
+        blank = Correction(x.zeros(), zero, zero, x.zeros(), x.zeros(), no, no, no, no, no)
         found, passes = cond(
             ready, lambda: _correction(problem, x, turn.merit, ready), lambda: (blank, jnp.int32(0))
         )
         return found, ready, jnp.where(ready, passes, 0), None
 
 
-def _passes(problem: Problem) -> int:
-    return 2 + problem.matrix_passes() + 2 * problem.x.size
+def _passes(problem: Problem, jacobians: Any) -> Any:
+    return 1 + problem.is_chunked + jacobians * (1 + problem.matrix_passes()) + 2 * problem.x.size
 
 
 def _correction(
@@ -54,13 +54,14 @@ def _correction(
 ) -> tuple[Correction, Array]:
     unit, blur = usable_unit(merit), problem.eps**0.5
     objective = Objective(problem, x, unit, has_curvature=True)
-    (R, c), S = objective.linear_model(), objective.curvature()
-    free = may_move(problem, x, x.unravel(-product(R.T, c))).ravel()
+    (R, c, jacobians), S = objective.sharp_model(), objective.curvature()
+    gradient = product(R.T, c)
+    free = may_move(problem, x, x.unravel(-gradient)).ravel()
     columns = jnp.hypot(column_norms(R), jnp.sqrt(unit) * jnp.sqrt(jnp.abs(jnp.diag(S))))
     # A product of two unknowns that are both zero shows in no column.
     sizes = jnp.where(columns > 0, ratio(1, columns), jnp.maximum(jnp.abs(x.ravel()), 1) / unit)
     sizes = jnp.where(free, sizes, 0)
-    singular, basis, residual = Spectrum.of(R * sizes[None], c, problem.eps, problem.f.size)
+    singular, basis, residual = Spectrum.of(R * sizes[None], c, problem.eps)
     S = matmul(basis.T, S * sizes[:, None] * (unit * sizes)[None], basis)
 
     # Scaled to about a unit diagonal, the Hessian has eigenvalues that rounding leaves alone.
@@ -85,7 +86,15 @@ def _correction(
     shifts = jnp.where(jnp.abs(basis) > blur, jnp.abs(basis) * play[None], 0)
     shifts = jnp.where(is_held[None], 0, shifts * (unit * sizes)[:, None])
     is_loose = shifts > jnp.abs(x.ravel())[:, None] / 100
-    is_adrift, passes = _has_run_off(problem, x, free, singular, is_loose, wanted)
+    is_adrift, has_compared = _has_run_off(problem, x, free, singular, is_loose, wanted)
+
+    # A lost direction may be weak, not null. It is if |f| still falls along it. And it may be if
+    # the singular values fall so fast that the next one would be lost, as with powers of a date.
+    noise = objective.slope_noise() + 4 * len(R) * problem.eps * jnp.abs(residual).sum()
+    is_weak = is_lost & ~is_held & (jnp.abs(product(basis.T, sizes * gradient)) > noise)
+    is_faint = ~(is_lost | is_held) & (singular < 8 * blur)  # the columns have about unit norm
+    flags = [is_weak, is_faint, ~is_lost | is_held, free & (columns > 0), counts, free]
+    weak, faint, seen, felt, curved, unknowns = jnp.stack(flags).sum(axis=1)  # in one kernel
 
     lowest = jnp.argmin(values)
     way_down = jnp.where(slopes[lowest] > 0, -0.5, 0.5) * vectors[:, lowest]
@@ -98,9 +107,10 @@ def _correction(
         is_saddle=values.min() < -blur,
         is_adrift=is_adrift,
         is_solved=jnp.array(True),
-        is_regular=counts.sum() == free.sum(),
+        is_blind=(weak > 0) | ((faint > 0) & (seen < felt)),
+        is_regular=curved == unknowns,
     )
-    return found, _passes(problem) + passes
+    return found, _passes(problem, jacobians + has_compared.astype(jnp.int32))
 
 
 def _has_run_off(
@@ -109,18 +119,19 @@ def _has_run_off(
     """Whether an unknown has grown hugely, along a direction that J saw far better at the start.
 
     Far enough along a valley, rounding hides the slope. `is_loose` is by unknown and direction.
+    The second result says whether J was formed at the start.
     """
     start = abs(problem.x0()).ravel()
     has_grown = (start > 0) & (jnp.abs(x.ravel()) > problem.eps**-0.2 * start)
     is_suspect = jnp.any(is_loose & has_grown[:, None], axis=0)
 
     def compare(_: Array, needed: Array) -> Array:
-        R = Objective(problem, problem.x0() * needed.astype(x.dtype), 1.0).triangle()  # see `when`
+        at = problem.x0() * needed.astype(x.dtype)  # see `when`
+        R, _ = Objective(problem, at, 1.0).linear_model()
         scaled = R * jnp.where(free, ratio(1, column_norms(R)), 0)[None]
-        first = Spectrum.of(scaled, singular, problem.eps, problem.f.size).singular
+        first = Spectrum.of(scaled, singular, problem.eps, problem.f.size**0.5 / 4).singular
         order = jnp.argsort(jnp.where(needed, singular, 0))
         return jnp.any(is_suspect[order] & (jnp.sort(first) > 100 * singular[order]))
 
     wanted &= is_suspect.any()
-    passes = jnp.where(wanted, jnp.int32(1 + problem.matrix_passes()), 0)
-    return when(wanted, compare, jnp.array(False)), passes
+    return when(wanted, compare, jnp.array(False)), wanted

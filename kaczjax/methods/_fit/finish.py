@@ -7,7 +7,7 @@ Newton's corrections also die out, or at least move too little to change the Jac
 from __future__ import annotations
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,7 +21,16 @@ from ..._linear.refinement import THREE_DIGITS, ULPS
 from ..._linear.vector import Vector, ratio
 from ..._solution import Status
 from ..._transforms import select
-from .._contract import FLAT_MINIMUM, MINIMUM, Patience, Proposal, StepRecord, Turn, first_status
+from .._contract import (
+    FLAT_MINIMUM,
+    MINIMUM,
+    NO_STEP,
+    Patience,
+    Proposal,
+    StepRecord,
+    Turn,
+    first_status,
+)
 from . import plateau
 from .approach import FitStepper, is_near_underflow, least_gain
 
@@ -40,6 +49,7 @@ class Correction(NamedTuple):
     is_saddle: Array
     is_adrift: Array
     is_solved: Array
+    is_blind: Array  # to a direction that rounding hides, and in which |f| may still fall
     is_regular: Array
 
 
@@ -47,7 +57,7 @@ class _Memory(NamedTuple):
     ceiling: Array  # infinite before the first point
     columns: Vector
     reach: Array
-    length: Array  # of the last correction, weighted by those columns
+    length: Array  # of the shortest correction since the last gain, weighted by its columns
     offset: Array  # when that last fell
     idle: Array
     failure: Array  # the status, should the run end here
@@ -55,6 +65,8 @@ class _Memory(NamedTuple):
 
 
 class Finish(FitStepper):
+    needs_audit: ClassVar[bool] = False  # so the next stage has the last word on a minimum
+
     @abc.abstractmethod
     def correct(
         self, problem: Problem, turn: Turn, memory: Any
@@ -111,6 +123,8 @@ class Finish(FitStepper):
             (~jnp.isfinite(found.reach), Status.NONFINITE),
             (is_due & is_plateau, Status.PLATEAU),
             ((may_end | ~self.is_last_resort()) & found.is_adrift, Status.DIVERGED),
+            (may_end & found.is_blind & ~is_root, Status.STALLED),
+            (may_end & is_final & ~is_root & self.needs_audit, NO_STEP),
             (may_end & is_final & found.is_regular, MINIMUM),
             (may_end & is_final, FLAT_MINIMUM),
             (may_end | is_stuck, later.failure),
@@ -123,6 +137,14 @@ class Finish(FitStepper):
             ready,
             status,
         )
+
+
+def negligible_gain(problem: Problem, turn: Turn, terms: Array) -> Array:
+    """The part of f that a step may still be able to remove at a minimum."""
+    eps = problem.eps
+    # F may hide larger terms than those of x. But those of x grow without limit if it runs off.
+    rounding = max(ULPS * eps, 1e-12) * terms + eps**0.5 * jnp.minimum(terms, turn.start_merit)
+    return eps ** (1 / 3) * turn.merit + rounding
 
 
 def _is_root(problem: Problem, x: Vector, is_likely: Array) -> tuple[Array, Array]:
@@ -141,7 +163,10 @@ def _remember(turn: Turn, last: _Memory, found: Correction) -> _Memory:
     return last._replace(
         columns=found.columns,
         reach=found.reach,
-        length=(found.columns * found.step).norm(),
+        # Or corrections that are mere noise would seem to shrink again and again.
+        length=jnp.fmin(
+            (found.columns * found.step).norm(), jnp.where(turn.gained, jnp.inf, last.length)
+        ),
         offset=jnp.where(levels, found.offset, last.offset),
         idle=jnp.where(shrinks | levels, 0, last.idle + 1),
     )
@@ -155,9 +180,7 @@ def _is_settled(
     def is_within(values: Vector, allowed: Vector) -> Array:
         return ~abs(values).map(lambda value, most: ~(value <= most), allowed).any()
 
-    # F may hide larger terms than those of x. But those of x grow without limit if it runs off.
-    rounding = max(ULPS * eps, 1e-12) * terms + eps**0.5 * jnp.minimum(terms, turn.start_merit)
-    is_flat = found.reach <= eps ** (1 / 3) * merit + rounding
+    is_flat = found.reach <= negligible_gain(problem, turn, terms)
     noise = 2 * eps * terms / problem.f.size**0.5  # in any one direction
     is_flat &= found.offset <= eps ** (1 / 3) * merit + 1.5 * found.reach + noise
     is_precise = is_within(found.step, eps**0.75 * x)

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from ..._inputs.checks import as_scalar
 from ..._inputs.problem import Problem, Tolerances
+from ..._linear import sizes
+from ..._transforms import is_staging, is_traced
 from .._contract import Origin, Stage, Stepper
 from .._factoring import Factoring
+from .._pytree import static
 from .dense_finish import DenseFinish
-from .iterative import IterativeApproach, IterativeFinish
+from .finish import Finish
+from .iterative import Audit, IterativeApproach, IterativeFinish
 from .trust_region import TrustRegion
 
 _YES, _NO = np.True_, np.False_
+_MOST_ROWS = 2**26
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,7 +28,18 @@ class Fit(Factoring):
     name = "least-squares"
     extra_order = 1
 
+    last_resort: int = static(sizes.RESERVED)  # the most entries of a Jacobian that it may form
+
+    def bind(self, problem: Problem, args: tuple) -> Self:
+        is_one_program = is_staging() or is_traced(problem)
+        return self if is_one_program else self._with(last_resort=sizes.IF_NEEDED)
+
     def adapt(self, problem: Problem) -> Problem:
+        if problem.f.size > _MOST_ROWS and not problem.is_chunked:
+            raise ValueError(
+                f"A fit holds a dozen vectors as long as F, which has {problem.f.size:,} rows; the "
+                f"limit is {_MOST_ROWS:,}. Pass the measurements as data, which is read in chunks."
+            )
         # No residual is small enough to end a fit.
         never = Tolerances(*(as_scalar(value, problem.x.dtype) for value in (-1, 0)))
         problem = replace(problem, tolerances=never, is_fit=True)
@@ -31,13 +48,15 @@ class Fit(Factoring):
     def stages(self, problem: Problem) -> tuple[Stage, ...]:
         if problem.is_small:
             return (*_RELATIVE, *_SCALED, *_DENSE_FROM_BEST)
-        if self.linear_solver == "auto" and problem.policy(least_squares=True).may_form_matrix:
+        fits = max(problem.f.size, problem.x.size) * problem.x.size <= self.last_resort
+        if self.linear_solver == "auto" and problem.may_form_as_last_resort and fits:
             return (*_BRIEFLY_ITERATIVE, *_RELATIVE, *_DENSE_FROM_BEST)
         return (*_ITERATIVE, *_ITERATIVE_FROM_BEST)
 
 
-def _attempt(label: str, approach: Stepper, finish: Stepper, origin: Origin) -> tuple[Stage, Stage]:
-    return Stage(label, approach, origin), Stage(label, finish, Origin.HERE)
+def _attempt(label: str, approach: Stepper, finish: Finish, origin: Origin) -> tuple[Stage, ...]:
+    later = [finish, *[Audit()] * finish.needs_audit]
+    return Stage(label, approach, origin), *(Stage(label, step, Origin.HERE) for step in later)
 
 
 # The last attempt starts from the best point, so that its verdict is about the x that is returned.

@@ -113,7 +113,8 @@ def _on_the_face(
     """
 
     def model(free: Array) -> Spectrum:
-        found = Spectrum.of(jnp.where(free[None], R, 0), c, problem.eps, problem.f.size)
+        # QR's sums blur a long J. What that hides is left to the finish, which looks closer.
+        found = Spectrum.of(jnp.where(free[None], R, 0), c, problem.eps, problem.f.size**0.5 / 4)
         return found._replace(basis=jnp.where(free[:, None], found.basis, 0))
 
     def narrowed(free: Array, spectrum: Spectrum) -> Array:
