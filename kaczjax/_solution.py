@@ -76,7 +76,7 @@ class Context(NamedTuple):
     could_be_sparse: bool = False
     has_data: bool = False
     is_fit: bool = False
-    shape: str = ""  # of the Jacobian: "square", "tall" or "wide"
+    surplus: int = 0  # of equations over unknowns
 
 
 @jax.tree_util.register_dataclass

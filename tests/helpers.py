@@ -33,6 +33,12 @@ def quiet_solve(*args, **options):
         return kaczjax.solve(*args, **options)
 
 
+def quiet_fit(*args, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", kaczjax.ConvergenceWarning)
+        return kaczjax.least_squares(*args, **options)
+
+
 def norm_at(F, x, *args):
     leaves = jax.tree.leaves(F(x, *args))
     return float(

@@ -251,3 +251,17 @@ def test_diffrax_lends_the_tolerances_of_its_controller():
     controller = diffrax.PIDController(rtol=1e-7, atol=1e-9)
     sol = diffrax.diffeqsolve(term, solver, 0, 1, 0.1, 1.0, stepsize_controller=controller)
     assert_allclose(sol.ys, 0.5, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:kaczjax has no method")
+@pytest.mark.parametrize("rows", [2, 6])
+def test_lm_gives_scipys_cov_x(rows):
+    t = np.linspace(1, 2, rows)
+
+    def misfit(p):
+        return p[0] * jnp.exp(p[1] * t) - t**2
+
+    ours, theirs = (f(misfit, [1.0, 1.0], method="lm") for f in (compat.root, scipy.optimize.root))
+    assert_allclose(ours.cov_x, theirs.cov_x, rtol=1e-4)
+    assert compat.root(lambda p: (p[0] + p[1] - 1) * t, [1.0, 1.0], method="lm").cov_x is None

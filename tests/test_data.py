@@ -9,6 +9,7 @@ import numpy as np
 import numpy_reference as reference
 import pytest
 from helpers import quiet_solve, slow_after
+from jax.experimental import sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kaczjax
@@ -294,3 +295,22 @@ def test_bad_data_and_an_f_that_mixes_rows_are_errors(function, options, message
     for call in (run, jax.jit(run)):
         with pytest.raises(ValueError, match=message):
             call(X0)
+
+
+@pytest.mark.usefixtures("lenient_promotion")
+@pytest.mark.parametrize("door", slow_after(1, ["abnkam", "auto", "fit"]))
+def test_the_rows_of_a_sparse_matrix(door):
+    rng = np.random.default_rng(0)
+    entries, indices = rng.normal(size=(6000, 3)), rng.integers(10, size=(6000, 3, 1))
+    A, root = sparse.BCOO((entries, indices), shape=(6000, 10)), np.arange(10.0)
+
+    def solve(A):
+        given = lambda x, rows: rows["A"] @ x - rows["b"], np.zeros(10)
+        data = {"A": A, "b": A @ root}
+        if door == "fit":
+            return kaczjax.least_squares(*given, data=data)
+        return kaczjax.solve(*given, door, data=data, atol=1e-8)
+
+    assert_allclose(solve(A).x, root, atol=1e-8)
+    with pytest.raises(ValueError, match="n_batch=1"):
+        solve(A.update_layout(n_batch=0))

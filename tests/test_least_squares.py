@@ -1,7 +1,6 @@
 """Fits: their answers, and their verdicts."""
 
 import pickle
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from helpers import linear
+from helpers import quiet_fit as fit
 from numpy.testing import assert_allclose, assert_array_equal
 
 import kaczjax
@@ -24,12 +24,6 @@ SOLVERS = ["dense", "krylov"]
 
 def decay(x, t, y):
     return x[0] * jnp.exp(-x[1] * t) + x[2] - y
-
-
-def fit(*args, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", kaczjax.ConvergenceWarning)
-        return kaczjax.least_squares(*args, **options)
 
 
 def by_scipy(y=Y, t=T, weights=1.0, x0=TRUTH, **options):

@@ -185,3 +185,11 @@ def test_every_method_passes_through_jit():
     kinds = [v for v in vars(kaczjax).values() if isinstance(v, type) and issubclass(v, Method)]
     assert len(kinds) >= 16
     assert [type(jax.eval_shape(lambda method: method, kind())) for kind in kinds] == kinds
+
+
+def test_a_numpy_integer_is_a_number_of_probes():
+    def passes(row_norms):
+        options = {"row_norms": row_norms, "atol": 1e-8}
+        return kaczjax.solve(lambda x: x - 2, np.zeros(5), "abnk", **options).passes
+
+    assert passes(np.int64(2)) == passes(2) != passes(2.0)

@@ -1,5 +1,7 @@
 """Detection, analysis and the structured solvers, each against NumPy or SciPy."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +10,11 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 from kaczjax._linear.maps import LinearMap
-from kaczjax._linear.sparse import superlu
+from kaczjax._linear.sparse import analysis, superlu
 from kaczjax._linear.sparse.analysis import analyse
 from kaczjax._linear.sparse.core import Request
 from kaczjax._linear.sparse.detection import Products, detect
+from kaczjax._linear.sparse.matching import matched_rows
 from kaczjax._linear.vector import Vector
 
 
@@ -148,3 +151,43 @@ def test_old_factors_serve_a_nearby_matrix_and_give_way_to_a_far_one(monkeypatch
         solution, entries = solve(jnp.asarray(matrix), tolerance, entries)
         assert_allclose(matrix @ solution[0], b[0], atol=1e-6)
         assert len(factored) == count
+
+
+@pytest.mark.parametrize("alike", [True, False])
+def test_a_shuffled_mesh_gets_its_own_diagonal_back(alike):
+    mesh = sp.csr_array(grid(200, 200))  # with twos on its diagonal, and ones beside it
+    mixed = mesh[np.random.default_rng(0).permutation(40_000)] if alike else shuffled(mesh, False)
+    assert (mixed[matched_rows(mixed != 0)].diagonal() == 2).all()
+
+
+def test_matching_agrees_with_the_structural_rank():
+    rng, outcomes = np.random.default_rng(0), set()
+    for _ in range(100):
+        pattern = sp.csr_array(rng.random((12, 12)) < 0.25)
+        rows = matched_rows(pattern)
+        outcomes.add(rows is None)
+        assert (rows is None) == (sp.csgraph.structural_rank(pattern) < 12)
+        assert rows is None or (pattern[rows].diagonal().all() and len(set(rows)) == 12)
+    assert outcomes == {True, False}
+
+
+def test_the_guard_counts_colours(monkeypatch):
+    """Rows of three join each pair among 60 columns, so that no two of those share a colour."""
+    pairs = np.array(list(itertools.combinations(range(60), 2)))
+    n, rows = 60 + len(pairs), np.repeat(60 + np.arange(len(pairs)), 2)
+    pattern = sp.csr_array((sp.coo_array((rows, (rows, pairs.ravel())), (n, n)) + band(n, 0)) != 0)
+    assert analyse(pattern, may_border=False).structure.core.count >= 60
+    monkeypatch.setattr(analysis, "_MOST_ENTRIES", 50 * n)
+    assert "reading its Jacobian" in analyse(pattern, may_border=False).obstacle
+
+
+@pytest.mark.parametrize("offsets", [(-1, 0, 1), (-2, -1, 0, 1)])
+def test_the_units_of_rows_do_not_choose_a_bands_pivots(offsets):
+    rng, matrix = np.random.default_rng(0), filled(band(240, *offsets)).toarray()
+    matrix[::2, ::2] *= 1e-12  # pivots that only their rows' units would recommend
+    matrix[np.arange(240), np.arange(240) ^ 1] += 9
+    matrix[::2] *= 1e20
+    structure, x = analyse(sp.csr_array(matrix != 0), True).structure, rng.normal(size=240)
+    b, matrix = Vector((matrix @ x,)), jnp.asarray(matrix)
+    found, _ = structure.solve(LinearMap(lambda v: v.map(matrix.dot), None, b, b), b, True, 0, None)
+    assert_allclose(found.leaves[0], x, atol=1e-12)

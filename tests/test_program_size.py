@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from compile_time import PROGRAMS, kernels, ours, stencil, vectors
+from compile_time import PROGRAMS, kernels, misfit, ours, stencil, vectors
 from helpers import recorded_compiles
+
+import kaczjax
 
 IS_OLD = jax.__version__.startswith("0.10.")  # which stores more of the stencil's vjp
 
@@ -44,3 +46,18 @@ def test_a_simple_root_compiles_one_loop():
     names = [details["fun_name"] for details in compiles]
     assert names.count("jit(_run_part)") == 1
     assert not {"jit(_test)", "jit(_move_on)"} & set(names)
+
+
+@pytest.mark.slow
+def test_our_products_ask_for_full_precision():
+    """By default a GPU may round the factors. These F have no products of their own."""
+
+    def results(p):
+        fit = kaczjax.least_squares(lambda x: misfit(x) + p, jnp.ones(3), covariance=True)
+        root = kaczjax.solve(lambda x: stencil(x) + p, jnp.ones(150), bounds=(0, 9), max_steps=9)
+        return fit.covariance.sum() + root.x.sum()
+
+    lines = jax.jit(jax.grad(results)).lower(0.0).as_text().splitlines()
+    products = [line for line in lines if "dot_general" in line]
+    assert products
+    assert [line for line in products if "HIGHEST" not in line] == []

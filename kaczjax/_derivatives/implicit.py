@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -150,7 +151,8 @@ def _tangent(root: _Root, leaves: list[Any], tangents: Values, x: Vector) -> Vec
 
 
 def _jacobian(problem: Problem, point: Linearization) -> LinearMap:
-    return problem.formed(point.as_map(problem.approximate_inverse(point.x)))
+    J = point.as_map(problem.approximate_inverse(point.x))
+    return problem.formed(replace(J, longest=problem.inner_rows))
 
 
 def _within_budget(root: _Root, point: Linearization) -> Any:

@@ -58,8 +58,15 @@ def differentiable_minimum(
     assert box is None or isinstance(box, Box)
     gradient = _Gradient(problem.equations, problem.row_weights, box)
     equations = Equations(gradient, signature._replace(f=signature.x))  # type: ignore[arg-type]
+    # A fit that holds J can afford as much again, to take the Hessian's products side by side.
+    inner_rows = 0 if problem.is_small and not problem.is_chunked else problem.f.size
     stationary = replace(
-        problem, equations=equations, constraint=None, row_weights=None, table=None
+        problem,
+        equations=equations,
+        constraint=None,
+        row_weights=None,
+        table=None,
+        inner_rows=inner_rows,
     )
     x, mark = differentiable_root(stationary, x, found, settings)
     return only_if(found, problem.project(x)), mark

@@ -90,20 +90,21 @@ def advice(run: Facts, context: Any) -> str:
 def _for_a_root(run: Facts, context: Any) -> list[str]:
     parts = []
     has_stopped = run.status in ("STALLED", "STATIONARY")
+    is_tall = context.has_data or context.surplus > 0
     if context.constrained:
         parts.append("There may be no root within the bounds or the projection's set.")
-        parts += [_OBSTACLE] * (context.shape == "square")
+        parts += [_OBSTACLE] * (context.surplus == 0)
     if has_stopped and run.norm <= _FAR_FALL * run.start_norm:
         parts.append(
             "|F| has become small, but that is not enough. If x is far from x0, it may have run "
             "off to where F only tends to zero. Otherwise F is noisy at this level, from rounding "
             "or from an inner solver's tolerance."
         )
-    elif not (has_stopped and (context.has_data or context.shape == "tall")):
+    elif not (has_stopped and is_tall):
         parts.append(MESSAGES[run.status][1])
-    if has_stopped and (context.has_data or context.shape == "tall"):
+    if has_stopped and is_tall:
         parts.append(_SURPLUS_ROWS[run.status])
-    elif context.shape == "tall" and run.status != "NONFINITE":
+    elif is_tall and run.status != "NONFINITE":
         parts.append(f"The rows may disagree. {_IF_NOISY}")
     if has_stopped and run.norm < math.inf:
         atol = 10.0 ** math.ceil(math.log10(2 * run.norm)) if run.norm else 0

@@ -176,7 +176,10 @@ def _judge(
         step_norm2 = length**2 * (step @ step)
 
     patience = method.patience_for(problem, memory, state.last_gain - state.first_step)
-    gained = arrived & (point.merit < (1 - patience.gain) * state.mark)
+    gain, wait = patience.gain, patience.steps
+    if patience.if_held is not None:
+        gain, wait = select(problem.is_held(point.x), patience.if_held, (gain, wait))
+    gained = arrived & (point.merit < (1 - gain) * state.mark)
     last_gain = jnp.where(gained, steps, state.last_gain)
     is_found = arrived & is_search & jnp.isfinite(point.norm)
     is_small = is_found & (point.norm <= targets.root_tolerance(problem, start_norm))
@@ -200,7 +203,7 @@ def _judge(
         (is_small, SMALL if problem.uses_default_rule else Status.CONVERGED),
         (is_noise, Status.NOISE_LEVEL_REACHED),
         ((state.phase == BEGIN) & ~arrived, Status.NONFINITE),
-        (is_search & (steps - last_gain > patience.steps), patience.status),
+        (is_search & (steps - last_gain > wait), patience.status),
         (is_resting, RESTING),
     )
 

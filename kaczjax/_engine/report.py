@@ -61,11 +61,7 @@ def solution_of(setup: Setup, state: Packed[State]) -> Solution:
         could_be_sparse=problem.could_be_sparse,
         has_data=problem.table is not None,
         is_fit=problem.is_fit,
-        shape="square"
-        if problem.is_square
-        else "tall"
-        if problem.f.size > problem.x.size
-        else "wide",
+        surplus=problem.f.size - problem.x.size,
     )
     trees = arrays._replace(
         x=problem.equations.x_tree(arrays.x),

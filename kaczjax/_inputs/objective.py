@@ -15,7 +15,7 @@ from .._linear.decompositions import triangulate
 from .._linear.linearization import Linearization
 from .._linear.maps import TERM_PROBES, LinearMap, Matrix, matmul
 from .._linear.refinement import ULPS
-from .._linear.triangle import Spectrum, column_norms
+from .._linear.triangle import Spectrum, blur_of, column_norms
 from .._linear.vector import Operator, Vector, ratio
 from .._shards import varying_like
 from .data import views
@@ -112,7 +112,7 @@ class Objective:
 
         def add(total: Array, rows: _Rows) -> Array:
             S = LinearMap(lambda v: _finite(rows.bend(v)), None, self.x, self.x)
-            return total + S.matrix(longest=rows.f.size)
+            return total + S.matrix()
 
         return self._fold(add, jnp.zeros((self.x.size,) * 2, self.x.dtype))
 
@@ -174,12 +174,12 @@ class Objective:
     def sharp_model(self) -> tuple[Array, Array, Any]:
         """As `linear_model`, with an R that may be full; and the times that J was formed.
 
-        The sums in a QR factorisation blur each column by up to a rounding for each row, which can
+        The sums in a QR factorisation blur each column by more, the more rows there are, which can
         hide a weak direction or fake one. So if there may be any, J is taken again along its own
         singular vectors. A weak direction is then a short column, and only blurred in proportion.
         """
         m, eps = self.problem.f.size, self.problem.eps
-        if m <= _FEW_ROWS:
+        if most_jacobians(self.problem) == 1:
             return *self.linear_model(), 1
 
         def look(last: tuple) -> tuple:
@@ -190,12 +190,17 @@ class Objective:
             norms = jnp.where(norms > 0, norms, 1)
             # An unknown without effect is known to have none, and is no reason to look again.
             singular, basis, _ = Spectrum.of(R / norms[None], c, eps)
-            are_clear = jnp.sum(singular > eps * m / 16) >= jnp.sum(jnp.any(R != 0, axis=0))
+            are_clear = jnp.sum(singular > eps * blur_of(m)) >= jnp.sum(jnp.any(R != 0, axis=0))
             return norms, basis, R, c, count + 1, ~are_clear & (count == 0)
 
         same = jnp.eye(self.x.size, dtype=self.x.dtype)
         first = jnp.ones_like(same[0]), same, same, same[0], np.int32(0), np.True_
         return while_loop(lambda last: last[-1], look, varying_like(first, self.x))[2:5]
+
+
+def most_jacobians(problem: Problem) -> int:
+    """That `Objective.sharp_model` forms."""
+    return 1 if problem.f.size <= _FEW_ROWS else 2
 
 
 def merit_at(problem: Problem, x: Vector) -> Array:

@@ -21,7 +21,7 @@ from .._linear.vector import Operator, Vector
 from .._shards import Axes, placed_like
 from .._transforms import bounded_jit, constant, is_traced
 from .checks import as_scalar, check_not_negative, check_number
-from .constraints import Constraint, read_constraint
+from .constraints import Box, Constraint, read_constraint
 from .data.reading import Sampling, prepare_with_data
 from .data.table import Table
 from .equations import Equations, prepare, with_args
@@ -58,6 +58,7 @@ class Problem:
     could_be_sparse: bool = field(default=False, metadata={"static": True})  # if asked to
     is_dense: bool = field(default=False, metadata={"static": True})  # whatever its size
     dense_limit: int = field(default=sizes.MOST_UNKNOWNS, metadata={"static": True})
+    inner_rows: int = field(default=0, metadata={"static": True})  # that its equations sum over
     setup_passes: int = field(default=0, metadata={"static": True})
 
     @property
@@ -161,6 +162,11 @@ class Problem:
 
     def project(self, x: Vector) -> Vector:
         return x if self.constraint is None else self.constraint.project(x)
+
+    def is_held(self, x: Vector) -> Any:
+        """Whether x is on a bound, in a square system. That leaves more equations than unknowns."""
+        may_be = isinstance(self.constraint, Box) and self.is_square and self.noise is None
+        return self.constraint.touches(x) if may_be else np.False_  # type: ignore[union-attr]
 
     def weighted(self, x: Vector) -> Vector:
         """The residual that methods see."""

@@ -43,13 +43,16 @@ class LinearMap:
     preconditioner: Operator | None = None  # an approximate inverse
     # True if only `transpose` is exact, so the entries must come from it; False if only `apply` is.
     by_rows: bool | None = None
+    longest: int = 0  # of the vectors inside a product, if that is longer than either side
 
     @property
     def T(self) -> LinearMap:
         assert self.transpose is not None
         inverse = self.preconditioner and transposed(self.preconditioner, self.image)
         by_rows = None if self.by_rows is None else not self.by_rows
-        return LinearMap(self.transpose, self.apply, self.image, self.domain, inverse, by_rows)
+        return LinearMap(
+            self.transpose, self.apply, self.image, self.domain, inverse, by_rows, self.longest
+        )
 
     @property
     def is_square(self) -> bool:
@@ -64,17 +67,17 @@ class LinearMap:
     def matrix_passes(self) -> int:
         return self.image.size if self._is_read_by_rows else self.domain.size
 
-    def matrix(self, longest: int = 0) -> Array:
-        """From the short side, if it has a product. `longest` is any longer vector inside one."""
+    def matrix(self) -> Array:
+        """From the short side, if it has a product."""
         if self._is_read_by_rows:
-            return self.T.matrix(longest).T
+            return self.T.matrix().T
         (m, n), dtype = (self.image.size, self.domain.size), self.domain.dtype
 
         def column(unit: Array) -> Array:
             return self.apply(self.domain.unravel(unit)).ravel()
 
         # Products taken together may hold no more than the result does.
-        if n * max(n, longest) <= max(m * n, _FEW_ENTRIES):
+        if n * max(n, self.longest) <= max(m * n, _FEW_ENTRIES):
             return jax.vmap(column, out_axes=1)(jnp.eye(n, dtype=dtype))
         places = jnp.arange(n, dtype=jnp.int32)
         return lax.map(lambda k: column((places == k).astype(dtype)), places).T
@@ -166,7 +169,7 @@ class Matrix(LinearMap):
     def matrix_passes(self) -> int:
         return 0
 
-    def matrix(self, longest: int = 0) -> Array:
+    def matrix(self) -> Array:
         return self.entries
 
     def scaled(self, scaling: Scaling) -> Matrix:

@@ -77,33 +77,36 @@ def balance(A: LinearMap, sizes: Vector, wanted: Any) -> Balance:
     def sweep(last: Balance) -> Balance:
         """Fit the rows to the columns, then the columns to those."""
         columns, number, is_first = last.scaling.columns, last.sweeps, last.sweeps == 0
+        is_last = number + 1 >= _MOST_SWEEPS
         row_norms, _ = A.terms(columns, ~last.is_done)
         rows, typical, unevenness = reciprocal_norms(row_norms)
         even_rows, is_done = is_first & (unevenness <= _UNEVEN_ROWS), np.True_
 
         def overshoot(fitted: Vector, old: Vector) -> Vector:
             extra = (fitted / old).map(lambda factor: jnp.clip(factor, 1e-3, 1e3) ** _OVERSHOOT)
-            return select(number > 1, fitted * extra, fitted)
+            return select((number > 1) & ~is_last, fitted * extra, fitted)
 
         if A.transpose is not None:
             bold_rows = overshoot(rows, last.scaling.rows)
             norms = A.T.terms(bold_rows, ~last.is_done)[0] * columns
             factors, typical_factor, column_unevenness = reciprocal_norms(norms)
             # Where two units of x meet, the rows absorb the difference and few columns show it.
-            has_units = rows.max() * row_norms.max() > float(jnp.finfo(rows.dtype).eps) ** -0.5
+            spread = jnp.maximum(rows.max() * row_norms.max(), factors.max() / typical_factor)
+            has_units = spread > float(jnp.finfo(rows.dtype).eps) ** -0.5
             has_units |= column_unevenness > _UNEVEN_COLUMNS
             is_done = factors.max() <= _BALANCED_COLUMNS * typical_factor
-            is_done |= (is_first & ~has_units) | (number + 1 >= _MOST_SWEEPS)
+            is_done |= is_first & ~has_units
             fitted = overshoot(columns * factors / typical_factor, columns)
             unit = (sizes / fitted).sum() / sizes.size
             guess = sizes.map(lambda size, other: jnp.where(size > 0, size / unit, other), fitted)
             if A.image.size > A.domain.size:
                 # A column with few entries can never match the others, and its weight grows for
-                # ever. So the last sweep goes back to the sizes.
+                # ever. So the last sweep goes back to the sizes, and fits each side once.
                 plain = sizes.map(lambda size: jnp.where(size > 0, size / sizes.max(), 1))
                 fitted = select(number + 2 == _MOST_SWEEPS, plain, fitted)
             later = bold_rows, select(is_first, guess, fitted)
             rows, columns = select(is_done, (rows, columns), later)
+            is_done |= is_last
         rows = rows.map(lambda weight: jnp.where(even_rows, typical, weight))
         return Balance(Scaling(rows, columns), number + 1, even_rows & is_done, is_done)
 

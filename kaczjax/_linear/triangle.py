@@ -20,6 +20,11 @@ def column_norms(matrix: Array) -> Array:
     return units * jnp.sqrt(jnp.sum((matrix / units[None]) ** 2, axis=0))
 
 
+def blur_of(rows: int) -> float:
+    """The roundings by which one QR factorisation may be off. Equal rows add up equal errors."""
+    return rows / 16
+
+
 class Spectrum(NamedTuple):
     """The problem in the basis in which R is diagonal."""
 

@@ -95,6 +95,7 @@ class Patience(NamedTuple):
     gain: ArrayLike
     steps: ArrayLike
     status: ArrayLike = int(Status.STALLED)
+    if_held: tuple[Any, Any] | None = None  # another gain and steps; see `Problem.is_held`
 
 
 class Origin(enum.IntEnum):

@@ -66,8 +66,9 @@ class Kaczmarz(Stepper):
 
     def patience_for(self, problem: Problem, memory: Any, last_gain: Array) -> Patience:
         # These methods are far from monotone, and a run that has come far earns more time.
+        # But against a bound they creep towards the least residual for ever, gaining ever less.
         assert self.patience is not None
-        return Patience(1e-3, jnp.maximum(self.patience, last_gain))
+        return Patience(1e-3, jnp.maximum(self.patience, last_gain), if_held=(0.25, self.patience))
 
     def move(
         self, problem: Problem, turn: Turn, average: Average, alpha: Any, beta: Any, fallback: Any

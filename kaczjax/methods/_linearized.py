@@ -332,6 +332,11 @@ class Linearized(Stepper):
             free = problem.constraint.free_directions(turn.point.x, gradient)
             return lambda v: select(self.polishes, v, free(v))
 
+        most_iterations = ladder.most_iterations(memory.rung)
+        if may_hold(self.is_damped) and may_hold(is_held := problem.is_held(turn.point.x)):
+            # The next projection changes which unknowns are free, so a long solve is wasted.
+            is_held &= self.is_damped
+            most_iterations = jnp.where(is_held, Effort.begin(problem).patience, most_iterations)
         task = Task(
             J,
             rows.b,
@@ -339,7 +344,7 @@ class Linearized(Stepper):
             tolerance,
             turn.passes_left - passes - spare - 1,
             patience,
-            most_iterations=ladder.most_iterations(memory.rung),
+            most_iterations=most_iterations,
             damping=memory.damping.value if may_hold(self.is_damped) else None,
             face=None if problem.constraint is None or _always(self.polishes) else face,
             is_doubted=(memory.stretch == 0) | self.polishes,

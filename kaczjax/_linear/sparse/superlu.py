@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import functools
 import queue
 import threading
@@ -92,6 +93,8 @@ def _call_back(
         found = inverse(sides) if factors.become(A, is_symmetric) else np.nan * sides
         return found.astype(b.dtype), False
 
+    if not _worker.is_alive():  # as while Python exits
+        return work(_Factors())
     result: Future = Future()
     _jobs.put((work, result))
     return result.result()
@@ -165,8 +168,7 @@ def _gcr(A: Any, inverse: Any, b: np.ndarray, tolerance: float) -> np.ndarray | 
 
 def _serve() -> None:
     factors = _Factors()
-    while True:
-        work, result = _jobs.get()
+    for work, result in iter(_jobs.get, None):
         try:
             result.set_result(work(factors))
         except BaseException as error:  # it belongs to the caller, who would wait for ever
@@ -177,4 +179,12 @@ def _serve() -> None:
 # SciPy frees SuperLU's memory only on the thread that took it, and XLA calls from any. A
 # ThreadPoolExecutor would refuse work once the main thread has ended.
 _jobs: queue.SimpleQueue = queue.SimpleQueue()
-threading.Thread(target=_serve, name="kaczjax-superlu", daemon=True).start()
+_worker = threading.Thread(target=_serve, name="kaczjax-superlu", daemon=True)
+_worker.start()
+
+
+@atexit.register
+def _dismiss() -> None:
+    """If Python cleans up after the thread, SciPy raises an error."""
+    _jobs.put(None)
+    _worker.join()

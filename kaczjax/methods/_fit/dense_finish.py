@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._control import cond, when
-from ..._inputs.objective import Objective
+from ..._inputs.objective import Objective, most_jacobians
 from ..._inputs.problem import Problem
 from ..._linear.decompositions import eigenpairs
 from ..._linear.maps import matmul, product
-from ..._linear.triangle import Spectrum, column_norms
+from ..._linear.triangle import Spectrum, blur_of, column_norms
 from ..._linear.vector import Vector, ratio, usable_unit
 from .._contract import Turn
 from .approach import may_move
@@ -28,7 +28,7 @@ class DenseFinish(Finish):
         return self.is_last
 
     def least_passes(self, problem: Problem) -> int:
-        return _passes(problem, 3) + VERDICT_PASSES
+        return _passes(problem, most_jacobians(problem) + 1) + VERDICT_PASSES
 
     def linear_solver_names(self, problem: Problem) -> tuple[str, ...]:
         return ("dense",)
@@ -129,7 +129,7 @@ def _has_run_off(
         at = problem.x0() * needed.astype(x.dtype)  # see `when`
         R, _ = Objective(problem, at, 1.0).linear_model()
         scaled = R * jnp.where(free, ratio(1, column_norms(R)), 0)[None]
-        first = Spectrum.of(scaled, singular, problem.eps, problem.f.size**0.5 / 4).singular
+        first = Spectrum.of(scaled, singular, problem.eps, blur_of(problem.f.size)).singular
         order = jnp.argsort(jnp.where(needed, singular, 0))
         return jnp.any(is_suspect[order] & (jnp.sort(first) > 100 * singular[order]))
 

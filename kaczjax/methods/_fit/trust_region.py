@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._control import cond, while_loop
-from ..._inputs.objective import Objective
+from ..._inputs.objective import Objective, most_jacobians
 from ..._inputs.problem import Problem
 from ..._linear.maps import product
 from ..._linear.triangle import Spectrum, column_norms
@@ -44,7 +44,7 @@ class TrustRegion(Approach):
     is_relative: Any
 
     def least_passes(self, problem: Problem) -> int:
-        return 1 + problem.matrix_passes()
+        return most_jacobians(problem) * (1 + problem.matrix_passes())
 
     def linear_solver_names(self, problem: Problem) -> tuple[str, ...]:
         return ("dense",)
@@ -62,19 +62,22 @@ class TrustRegion(Approach):
     def step(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:
         memory = memory._replace(ceiling=jnp.where(turn.is_first, jnp.inf, memory.ceiling))
         ready = turn.passes_left > 0
-        step, status, memory = cond(
+        step, status, memory, jacobians = cond(
             ready,
             lambda: self._next(problem, turn, memory),
-            lambda: (turn.last_step, jnp.int32(RUNNING), memory),
+            lambda: (turn.last_step, jnp.int32(RUNNING), memory, jnp.int32(0)),
         )
-        passes = jnp.where(ready, jnp.int32(self.least_passes(problem)), 0)
+        passes = jacobians * (1 + problem.matrix_passes())
         return Proposal(
             step, StepRecord(1, 0, problem.f.size, False), passes, memory, ready, status
         )
 
-    def _next(self, problem: Problem, turn: Turn, last: _Memory) -> tuple[Vector, Array, _Memory]:
+    def _next(
+        self, problem: Problem, turn: Turn, last: _Memory
+    ) -> tuple[Vector, Array, _Memory, Any]:
+        """The step, the status, the memory, and the times that J was formed."""
         point, unit, is_first = turn.point.x, usable_unit(turn.merit), jnp.isinf(last.ceiling)
-        x, (R, c) = point.ravel(), Objective(problem, point, unit).linear_model()
+        x, (R, c, jacobians) = point.ravel(), Objective(problem, point, unit).sharp_model()
         columns = column_norms(R)
         peaks = jnp.where(is_first, columns, jnp.maximum(last.peaks, columns))
         by_effect = ratio(unit, peaks)  # zero until the unknown has any
@@ -101,7 +104,7 @@ class TrustRegion(Approach):
         # J may be infinite where F is not, as for a square root on its bound.
         status = jnp.where(is_first, jnp.int32(Status.NONFINITE), RUNNING)
         back = point.unravel(last.sizes * taken / 2), status, last
-        return select(jnp.isfinite(promise), onward, back)
+        return *select(jnp.isfinite(promise), onward, back), jnp.int32(jacobians)
 
 
 def _on_the_face(
@@ -113,8 +116,7 @@ def _on_the_face(
     """
 
     def model(free: Array) -> Spectrum:
-        # QR's sums blur a long J. What that hides is left to the finish, which looks closer.
-        found = Spectrum.of(jnp.where(free[None], R, 0), c, problem.eps, problem.f.size**0.5 / 4)
+        found = Spectrum.of(jnp.where(free[None], R, 0), c, problem.eps)
         return found._replace(basis=jnp.where(free[:, None], found.basis, 0))
 
     def narrowed(free: Array, spectrum: Spectrum) -> Array:

@@ -1,0 +1,192 @@
+"""What rounding may excuse, what single precision costs, and what a hopeless run says."""
+
+import re
+
+import families
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import (
+    DTYPES,
+    linear,
+    one_of,
+    quiet_solve,
+    random_linear_system,
+    second_difference,
+    slow_after,
+)
+from numpy.testing import assert_allclose
+
+import kaczjax
+from kaczjax import Status
+
+pytestmark = pytest.mark.optimized
+
+METHODS = pytest.mark.parametrize("method", slow_after(1, ["auto", "abnkam"]))
+
+ROOTLESS = [
+    lambda x: 1 - jnp.tanh(x),
+    lambda x: jax.nn.sigmoid(x) - 1,
+    lambda x: jnp.sqrt(x**2 + 1) - x,
+    lambda x: x / (1 + x) - 1,
+    lambda x: 8400 * jnp.exp(-x),
+    lambda x: jnp.arctan(x) - np.pi / 2,
+    lambda x: 1 / jnp.log(x / 10),
+    lambda x: 1 / (1 + 1 / jnp.abs(x)),
+]
+ROOTS = {
+    lambda x: -0.5 / jnp.log(x) - 2 * x: 0.116101,
+    jnp.sqrt: 0,
+    lambda x: x * jnp.sqrt(x): 0,
+    lambda x: jnp.sin(x + np.pi): 0,
+    lambda x: jax.nn.logsumexp(x + jnp.array([0, -jnp.inf], x.dtype)): 0,
+}
+
+
+@DTYPES
+@METHODS
+def test_a_zero_by_way_of_infinity_is_no_root(dtype, method):
+    def solve(function, start):
+        F, k = one_of([*ROOTLESS, *ROOTS], function)
+        return quiet_solve(F, dtype(start), method, args=k, bounds=(0, None), max_steps=3000)
+
+    for number, function in enumerate(ROOTLESS):
+        for start in (1, 1.552, *np.random.default_rng(number).uniform(0.1, 4, 3)):
+            sol = solve(function, start)
+            assert not sol.success, (number, start, sol.x)
+    assert "run off" in solve(ROOTLESS[0], 1).message
+    for number, (function, root) in enumerate(ROOTS.items()):
+        sol = solve(function, 0.1)
+        assert sol.success, number
+        assert sol.x == pytest.approx(root, abs=1e-6)
+    sol = solve(next(iter(ROOTS)), 1e-3)
+    assert not sol.success or sol.x == pytest.approx(0.116101, abs=1e-6)
+
+
+@METHODS
+@pytest.mark.slow
+def test_a_root_that_float32_blurs_is_not_rounded_to_zero(method):
+    rng, solved = np.random.default_rng(0), 0
+    for a, b in [(300, 0.06), *(10 ** rng.uniform([1, -1], [2.5, 3], (40, 2)))]:
+        args = np.float32(a), np.float32(b)
+        sol = quiet_solve(lambda x, a, b: (a + x) ** 2 - a**2 - b, np.float32(1), method, args=args)
+        solved += bool(sol.success)
+        if sol.success:
+            assert sol.x == pytest.approx(np.sqrt(a**2 + b) - a, rel=5e-3)
+        else:
+            assert "float64 would help" in sol.message
+    assert solved >= 20
+
+
+@pytest.mark.slow
+def test_rounding_does_not_excuse_a_residual_near_that_of_the_start():
+    counts, values = np.array([162.0, 267, 271, 185, 111, 61, 27, 8, 3, 1]), np.arange(10.0)
+
+    def expectation_maximisation(p):
+        weight, a, b = p
+        first = weight * jnp.exp(-a) * a**values
+        share = first / (first + (1 - weight) * jnp.exp(-b) * b**values)
+        means = [(own @ values) / own.sum() for own in (counts * share, counts * (1 - share))]
+        return jnp.stack([counts @ share / counts.sum(), *means]) - p
+
+    def solve(start):
+        return quiet_solve(expectation_maximisation, start, bounds=(0, [1, np.inf, np.inf]))
+
+    sol = solve(np.array([0.3, 1, 2.5]))
+    assert not sol.success or np.allclose(sol.x, [0.35989, 1.25610, 2.66340], atol=1e-5)
+    starts = np.random.default_rng(0).uniform([0.05, 0.1, 0.1], [0.95, 5, 5], (40, 3))
+    solved = [(start, sol) for start in starts if (sol := solve(start)).success]
+    assert len(solved) >= 20
+    for start, sol in solved:
+        assert sol.residual_norm <= 1e-3 * np.linalg.norm(expectation_maximisation(start))
+
+
+def assert_float32_costs_at_most_twice(solve):
+    single, double = solve(np.float32), solve(np.float64)
+    assert single.success and double.success
+    assert single.passes <= 2 * double.passes
+
+
+@pytest.mark.parametrize(
+    ("n", "decades", "method"),
+    slow_after(1, [(20, 0, "newton"), (20, 0, "abnkam"), (100, 3, "auto"), (150, 3, "auto")]),
+)
+def test_a_dense_system_in_float32(n, decades, method):
+    for seed in range(6):
+        A, b, _, _ = random_linear_system(seed, n, n)
+        rows, columns = (
+            families.units(np.random.default_rng(seed + k), n, decades, "each") for k in (7, 99)
+        )
+        args = rows[:, None] * A / columns, rows * b * 100.0 ** (seed % 3 - 1)
+        assert_float32_costs_at_most_twice(
+            lambda dtype, args=args: kaczjax.solve(
+                linear, np.zeros(n, dtype), method, args=tuple(map(dtype, args))
+            )
+        )
+
+
+@pytest.mark.parametrize(("method", "has_lone_row"), [("abnkam", False), ("auto", True)])
+@pytest.mark.slow
+def test_sampled_rows_in_float32(method, has_lone_row):
+    def F(x, rows):
+        return jnp.tanh(rows[0] @ x) - rows[1]
+
+    for seed in range(20):
+        A = np.random.default_rng(seed).normal(size=(100_000, 20)) / 5
+        if has_lone_row:
+            A[:, 0], A[777 * seed] = 0, 1e-8 * np.eye(20)[0]
+
+        def solve(dtype, A=A):
+            data = jnp.asarray(A, dtype), jnp.asarray(np.tanh(A.sum(axis=1)), dtype)
+            sol = kaczjax.solve(F, np.zeros(20, dtype), method, data=data)
+            assert_allclose(sol.x, 1, atol=1e-5)
+            return sol
+
+        assert_float32_costs_at_most_twice(solve)
+
+
+def test_abnkam_finds_two_cube_roots():
+    cubes = np.array([43.29, 44.43])
+    assert_allclose(kaczjax.solve(lambda x: x**3 - cubes, [3.29, 4.43], "abnkam").x, np.cbrt(cubes))
+
+
+@pytest.mark.slow
+def test_a_noisy_f_is_told_an_atol_that_works():
+    rounded = jax.custom_jvp(lambda x: jnp.round(jnp.sinh(x), 6))
+    rounded.defjvp(lambda x, t: (rounded(*x), jnp.cosh(*x) * t[0]))
+
+    def solve(p, **options):
+        return quiet_solve(lambda x, p: rounded(x) - p, 1.0, args=p, **options)
+
+    for p in np.random.default_rng(0).uniform(0.5, 3, 10):
+        message = solve(p).message
+        assert "F is noisy" in message
+        sol = solve(p, atol=float(re.search(r"atol=(\S+)\.", message)[1]))
+        assert sol.success
+        assert sol.x == pytest.approx(np.arcsinh(p), abs=1e-5)
+
+
+@pytest.mark.parametrize(("method", "n"), [("abnkam", 50), ("auto", 50), ("auto", 1000)])
+@pytest.mark.slow
+def test_an_obstacle_posed_as_bounds_fails_soon_with_advice_that_works(method, n):
+    lower = 0.3 - np.linspace(-1, 1, n) ** 2
+
+    def F(u):
+        return second_difference(u) * (n + 1) ** 2 + 5
+
+    sol = quiet_solve(F, np.maximum(lower, 0), method, bounds=(lower, None))
+    assert sol.status in (Status.STALLED, Status.STATIONARY)
+    assert sol.steps < 20_000
+    assert "min(x - lower, F(x))" in sol.message
+    if n == 50:
+        u = kaczjax.solve(lambda u: jnp.minimum(u - lower, F(u)), np.zeros(n)).x
+        assert (u - lower).min() > -1e-12 and F(u).min() > -1e-9
+
+
+def test_noisy_rows_are_named():
+    A, b, x0, _ = random_linear_system(0, 200, 5)
+    noise = np.random.default_rng(1).normal(size=200) / 100
+    sol = quiet_solve(linear, x0, "abnkam", args=(A, b + noise), atol=1e-8)
+    assert sol.status == Status.STALLED
+    assert "noise_level" in sol.message
