@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._control import not_before, when
@@ -27,4 +26,4 @@ def is_on_one(problem: Problem, point: Linearization, wanted: Array) -> Array:
             lambda value, slope: jnp.isnan(value) & ~jnp.isfinite(slope), slopes
         ).any()
 
-    return when(wanted, test, np.False_)
+    return when(wanted, test, jnp.array(False))

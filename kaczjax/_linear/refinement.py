@@ -106,7 +106,7 @@ class _Round(NamedTuple):
     solution: Vector
     task: Vector  # the residual that the next round is to remove, over `unit`
     unit: Any
-    tolerance: Array  # of that round
+    tolerance: Any  # of that round
     norm: Array  # of the whole residual
     mismatch: Any
     gain: Any  # the most that a round has magnified its task: a lower bound on |A^-1|
@@ -175,7 +175,7 @@ def _refine(system: System, b: Vector, rtol: Any, budget: Any, wanted: Any) -> _
             is_due = accepted & confirms & iterates & (last.rung < by_inverse) & ~last.is_probe
             # More than this is the part of b outside the range, and no error.
             level = jnp.minimum(norm, rtol * b_norm + ULPS * eps * solution.norm())
-            probe = _as_probe(later, jnp.maximum(level, eps * b_norm), eps)
+            probe = _as_probe(later, jnp.maximum(level, eps / 4 * b_norm), eps)
             later = select(is_due, probe, later._replace(is_probe=np.False_))
             accepted = jnp.where(last.is_probe, converged & settled, accepted & ~is_due)
             converged |= is_due

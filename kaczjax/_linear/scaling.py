@@ -22,8 +22,8 @@ from .vector import Vector, ratio, usable_unit
 _MOST_SWEEPS = 30
 _OVERSHOOT = 0.7  # of each update; without it, units 1e24 apart take five times the sweeps
 
-# Weights spoil any symmetry, so sides that are nearly even keep equal ones. Columns are left alone
-# for longer, since unknowns in one unit can differ a good deal in their effect.
+# Weights spoil any symmetry, so sides that are nearly even keep equal ones. A square map's columns
+# are left alone for longer, since unknowns in one unit can differ a good deal in their effect.
 _EVEN = 8.0
 _UNEVEN_ROWS = 2.0
 _UNEVEN_COLUMNS = 30.0
@@ -93,7 +93,7 @@ def balance(A: LinearMap, sizes: Vector, wanted: Any) -> Balance:
             # Where two units of x meet, the rows absorb the difference and few columns show it.
             spread = jnp.maximum(rows.max() * row_norms.max(), factors.max() / typical_factor)
             has_units = spread > float(jnp.finfo(rows.dtype).eps) ** -0.5
-            has_units |= column_unevenness > _UNEVEN_COLUMNS
+            has_units |= column_unevenness > (_UNEVEN_COLUMNS if A.is_square else _UNEVEN_ROWS)
             is_done = factors.max() <= _BALANCED_COLUMNS * typical_factor
             is_done |= is_first & ~has_units
             fitted = overshoot(columns * factors / typical_factor, columns)

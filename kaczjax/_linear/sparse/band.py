@@ -42,8 +42,8 @@ class Band(Core):
         # Pivots are chosen by size, so the rows' units must not count.
         units = usable_unit(jnp.abs(sums).max(axis=0))
         if width == 3:
-            scaled = (diagonal / units for diagonal in diagonals)
-            return lax.linalg.tridiagonal_solve(*scaled, (b / units[None]).T).T, None
+            below, main, above = (diagonals[k] / units for k in range(3))
+            return lax.linalg.tridiagonal_solve(below, main, above, (b / units[None]).T).T, None
         rows = (jnp.concatenate([diagonals, b]) / units[None]).T
         return _substitute(_triangulate(rows, self.lower, width), width).T, None
 

@@ -106,7 +106,7 @@ class Finish(FitStepper):
         is_plateau, probes = plateau.is_on_one(problem, turn, found.columns, terms, is_due)
 
         slack = eps**0.5 * (merit + terms)
-        later = _remember(turn, last, found)._replace(
+        later = _remember(turn, last, found, eps)._replace(
             # Rounding hides the gain of a slight step.
             ceiling=merit + jnp.where(is_slight & ~escapes, slack, 0),
             failure=jnp.where(escapes, int(Status.STATIONARY), _failure(problem, turn, found)),
@@ -157,9 +157,9 @@ def _is_root(problem: Problem, x: Vector, is_likely: Array) -> tuple[Array, Arra
     return when(is_likely, test, jnp.array(False)), passes
 
 
-def _remember(turn: Turn, last: _Memory, found: Correction) -> _Memory:
+def _remember(turn: Turn, last: _Memory, found: Correction, eps: float) -> _Memory:
     shrinks = (turn.shortenings == 0) & ((last.columns * found.step).norm() < 0.8 * last.length)
-    levels = (found.offset > 0) & (found.offset < 0.9 * last.offset)
+    levels = (found.offset > eps * turn.merit) & (found.offset < 0.9 * last.offset)
     return last._replace(
         columns=found.columns,
         reach=found.reach,
