@@ -10,6 +10,7 @@ from common import best_times, compiled, machine, parser, table, timed
 from pypower.api import newtonpf, ppoption
 
 import kaczjax
+from kaczjax._linear.sparse.analysis import analyse
 from kaczjax.problems import PAPER, SCALABLE
 
 
@@ -80,10 +81,34 @@ def scaling(quick):
     return table(["At ten times the size", "time", "memory", "steps"], rows)
 
 
+def shuffled_meshes(quick):
+    """Bratu's problem with its equations in order, and at random."""
+    rows = []
+    for side in (20,) if quick else (200, 632):
+        system = SCALABLE["bratu_2d"](side**2)
+        x0, figures = np.ravel(system.x0), []
+        for order in (np.arange(x0.size), np.random.default_rng(0).permutation(x0.size)):
+
+            def F(x, order=order, system=system):
+                return system.F(x.reshape(np.shape(system.x0))).ravel()[order]
+
+            pattern = kaczjax.jacobian_pattern(F, x0)
+            solve = functools.partial(
+                kaczjax.solve, F, x0, "newton", linear_solver="sparse", rtol=1e-8
+            )
+            solve().raise_if_failed()
+            figures.append([functools.partial(analyse, pattern, may_border=True), solve])
+        times = best_times(
+            [call for pair in zip(*figures, strict=True) for call in pair], repeats=2
+        )
+        rows.append([f"{side} by {side}", *(f"{times[k]:.2f}; {times[k + 1]:.2f}" for k in (0, 2))])
+    return table(["Seconds: in order; shuffled", "analysis of the pattern", "warm solve"], rows)
+
+
 def main():
     quick = parser(__doc__).parse_args().quick
     print(machine())
-    for part in (power_flow, time_lost, scaling):
+    for part in (power_flow, time_lost, scaling, shuffled_meshes):
         print("", part(quick), sep="\n", flush=True)
 
 

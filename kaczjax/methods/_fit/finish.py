@@ -109,12 +109,16 @@ class Finish(FitStepper):
         later = _remember(turn, last, found, eps)._replace(
             # Rounding hides the gain of a slight step.
             ceiling=merit + jnp.where(is_slight & ~escapes, slack, 0),
-            failure=jnp.where(escapes, int(Status.STATIONARY), _failure(problem, turn, found)),
+            failure=jnp.where(
+                escapes, int(Status.STATIONARY), _failure(problem, turn, last, found)
+            ),
         )
         # Before the residual underflows, see whether it vanishes with the negligible unknowns.
         is_cut_off = is_near_underflow(merit)
         tiny = x.masked(abs(x).map(jnp.less, _negligible(problem)))
         is_stuck = (later.idle > _PATIENCE) | (is_cut_off & (tiny.max_abs() == 0))
+        step = select(is_cut_off, -1.0 * tiny, select(escapes, found.escape, found.step))
+        is_stuck |= jnp.isinf(norm2 := step @ step)
         is_stuck |= self.gives_way & ~found.is_solved & ~found.is_saddle
 
         is_final = found.is_regular | (merit <= slack) | self.is_last_resort()
@@ -130,12 +134,13 @@ class Finish(FitStepper):
             (may_end | is_stuck, later.failure),
         )
         return Proposal(
-            select(is_cut_off, -1.0 * tiny, select(escapes, found.escape, found.step)),
+            step,
             StepRecord(1, 0, problem.f.size, False),
             passes + spent + probes,
             select(ready, later, last)._replace(solver=solver),
             ready,
             status,
+            norm2=norm2,
         )
 
 
@@ -177,22 +182,28 @@ def _is_settled(
 ) -> Array:
     eps, merit, x = problem.eps, turn.merit, abs(turn.point.x)
 
-    def is_within(values: Vector, allowed: Vector) -> Array:
-        return ~abs(values).map(lambda value, most: ~(value <= most), allowed).any()
-
     is_flat = found.reach <= negligible_gain(problem, turn, terms)
     noise = 2 * eps * terms / problem.f.size**0.5  # in any one direction
     is_flat &= found.offset <= eps ** (1 / 3) * merit + 1.5 * found.reach + noise
-    is_precise = is_within(found.step, eps**0.75 * x)
+    is_precise = _is_within(found.step, eps**0.75 * x)
     is_precise &= found.reach <= eps ** (2 / 3) * merit + 4 * eps * terms
     # Newton's method slows down only in rounding, or where the Hessian is singular.
     is_slow = (turn.shortenings == 0) & (found.reach >= last.reach / 4)
-    is_steady = is_within(found.columns - last.columns, THREE_DIGITS * found.columns)
-    is_vanishing = is_slow & is_within(found.step, eps**0.75 * x + _negligible(problem))
+    is_steady = _is_steady(last, found)
+    is_vanishing = is_slow & _is_within(found.step, eps**0.75 * x + _negligible(problem))
     return found.is_solved & (
         (is_flat & (is_precise | (is_slow & is_steady) | is_vanishing))
         | (is_vanishing & (merit <= eps * turn.start_merit))
     )
+
+
+def _is_within(values: Vector, allowed: Vector) -> Array:
+    return ~values.exceeds(allowed).any()
+
+
+def _is_steady(last: _Memory, found: Correction) -> Array:
+    """Whether the last step has left J as it was."""
+    return _is_within(found.columns - last.columns, THREE_DIGITS * found.columns)
 
 
 def _negligible(problem: Problem) -> Vector:
@@ -201,13 +212,14 @@ def _negligible(problem: Problem) -> Vector:
     return ULPS * problem.eps * start.map(lambda size: jnp.where(size > 0, size, start.max()))
 
 
-def _failure(problem: Problem, turn: Turn, found: Correction) -> Array:
+def _failure(problem: Problem, turn: Turn, last: _Memory, found: Correction) -> Array:
     """Why Newton's steps lead nowhere."""
     x, start, step = turn.point.x, abs(problem.x0()), found.step
 
     def runs_off(entry: Array, first: Array, change: Array) -> Array:
         goes_on = (jnp.abs(entry) > 2 * first) & (ratio(change, entry) > THREE_DIGITS)
-        return goes_on | (ratio(jnp.abs(entry), first) > 100)
+        # An unknown that moves and leaves J as it was only creeps along a weak direction.
+        return (goes_on & ~_is_steady(last, found)) | (ratio(jnp.abs(entry), first) > 100)
 
     def has_faded(entry: Array, first: Array, column: Array, change: Array) -> Array:
         is_idle = column * jnp.maximum(jnp.abs(entry), first) < THREE_DIGITS * turn.merit
