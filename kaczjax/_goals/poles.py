@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,17 +15,18 @@ from .._linear.linearization import Linearization
 PASSES = 2
 
 
-def is_on_one(problem: Problem, point: Linearization, wanted: Array) -> Array:
-    """Whether a row passes through an infinity, and has no finite slope.
+def check(problem: Problem, point: Linearization, wanted: Array) -> tuple[Array, Array]:
+    """Whether a row passes through an infinity, and has no finite slope; and the passes.
 
     Either alone is harmless: a mask of -inf has a slope, and sqrt has a true root at zero.
     """
 
-    def test(_: Array, needed: Array) -> Array:
+    def test(_: Any, needed: Array) -> tuple[Array, Array]:
         x = not_before(needed, point.x)[1]
-        values, slopes = without_infinities(problem.equations, x), point.jvp(x.noise(needed))
-        return values.map(
-            lambda value, slope: jnp.isnan(value) & ~jnp.isfinite(slope), slopes
-        ).any()
+        is_spoilt = without_infinities(problem.equations, x).map(jnp.isnan)
+        # The seed makes the product wait, and so reuse the memory of the evaluation.
+        slopes = point.jvp(x.noise(is_spoilt.any()))
+        is_pole = is_spoilt.map(lambda spoilt, slope: spoilt & ~jnp.isfinite(slope), slopes)
+        return is_pole.any(), jnp.int32(PASSES)
 
-    return when(wanted, test, jnp.array(False))
+    return when(wanted, test, (jnp.array(False), jnp.int32(0)))

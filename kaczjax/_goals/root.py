@@ -72,9 +72,8 @@ def judge_rows(
     tolerance = terms.allowed_error(problem, is_strict)
     rounding = terms.allowed_error(problem, True)
     if has_poles(problem.equations.function.program, len(problem.x.shapes)):
-        is_on_one = poles.is_on_one(problem, point, error <= tolerance)
-        passes += jnp.where(error <= tolerance, np.int32(poles.PASSES), 0)
-        error = jnp.where(is_on_one, jnp.inf, error)
+        is_on_one, spent = poles.check(problem, point, error <= tolerance)
+        error, passes = jnp.where(is_on_one, jnp.inf, error), passes + spent
     are_small, scale = error <= tolerance, sizes.max()
     has_run_off, spent = run_off.check(problem, point, sizes, norm, start_norm, passes, are_small)
     f, sizes = f.after(spent), sizes.after(spent)

@@ -78,8 +78,12 @@ class Factored(LinearSolver):
 
         residual2 = scaled2 = share(last.residual, b)
         if task.scaling is not None and isinstance(task.scaling.rows, Vector):
-            rows = task.scaling.rows
-            scaled2 = share(rows * unit * last.residual, rows * task.b)
+            rows, columns = task.scaling
+            left, sizes = rows * unit * last.residual, unit * last.solution / columns
+            scaled2 = share(left, rows * task.b)
+            # Where the step dwarfs x, as in a decaying tail, its own rounding errors dwarf b.
+            is_rounding = left @ left <= jnp.finfo(b.dtype).eps * (sizes @ sizes)
+            scaled2 = jnp.where(is_rounding, jnp.fmin(residual2, scaled2), scaled2)
             # Weights that were fitted to a poor x can magnify the rounding errors of a good step.
             residual2 = jnp.fmin(residual2, scaled2)
         is_solved = scaled2 <= _MOST_RESIDUAL**2
