@@ -1,5 +1,6 @@
 """What rounding may excuse, what single precision costs, and what a hopeless run says."""
 
+import itertools
 import re
 
 import families
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from helpers import (
     DTYPES,
     linear,
@@ -190,3 +192,45 @@ def test_noisy_rows_are_named():
     sol = quiet_solve(linear, x0, "abnkam", args=(A, b + noise), atol=1e-8)
     assert sol.status == Status.STALLED
     assert "noise_level" in sol.message
+
+
+def screened(x, source):
+    return second_difference(x) + x - source
+
+
+@DTYPES
+@pytest.mark.parametrize(
+    "options", [{"method": "abnkam"}, {"linear_solver": "krylov"}, {}], ids=str
+)
+@pytest.mark.slow
+def test_roots_that_vanish_over_a_region(dtype, options):
+    """Beside a wave, the tail is made of rounding errors. Beside a source, it is real."""
+    places = np.arange(2100)
+    waves = [np.round(np.sin(places * np.pi / k), 6) * (places > 50 * k) for k in (6, 8, 10, 14)]
+    sources = [*(screened(wave, 0) for wave in waves), places == 0, places == 700, places > 900]
+    bands = np.repeat([[-1.0], [3.0], [-1.0]], places.size, axis=1)
+    for source, start in itertools.product(map(dtype, sources), (0, 1)):
+        sol = kaczjax.solve(screened, np.full(places.size, start, dtype), args=source, **options)
+        exact = scipy.linalg.solve_banded((1, 1), bands, source)
+        assert_allclose(sol.x, exact, atol=1e-10 if dtype is np.float64 else 1e-5)
+
+
+@DTYPES
+@pytest.mark.parametrize("options", [{"method": "abnkam"}, {"linear_solver": "krylov"}], ids=str)
+@pytest.mark.slow
+def test_a_local_source_on_a_plate(dtype, options):
+    """Far from it the root underflows in float32."""
+
+    def F(u, source, screening):
+        spread = sum(jnp.roll(u, shift, axis) for shift in (1, -1) for axis in (0, 1))
+        return (4 + screening) * u - spread + u**3 - source
+
+    t = np.linspace(-1, 1, 80)
+    radius2 = t[:, None] ** 2 + t**2
+    for source, screening in itertools.product(
+        [radius2 < 0.02, np.exp(-300 * radius2)], (1, 10, 99)
+    ):
+        args = dtype(source), dtype(screening)
+        sol = kaczjax.solve(F, 0 * args[0], args=args, **options)
+        assert np.abs(F(sol.x, *args)).max() < 100 * np.finfo(dtype).eps
+        assert sol.passes < 5000

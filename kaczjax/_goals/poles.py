@@ -5,9 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._control import not_before, when
+from .._control import when
+from .._inputs.dependence import has_poles
 from .._inputs.perturbed import without_infinities
 from .._inputs.problem import Problem
 from .._linear.linearization import Linearization
@@ -15,18 +17,18 @@ from .._linear.linearization import Linearization
 PASSES = 2
 
 
-def check(problem: Problem, point: Linearization, wanted: Array) -> tuple[Array, Array]:
+def check(problem: Problem, point: Linearization, wanted: Array) -> tuple[Any, Any]:
     """Whether a row passes through an infinity, and has no finite slope; and the passes.
 
     Either alone is harmless: a mask of -inf has a slope, and sqrt has a true root at zero.
     """
+    if not has_poles(problem.equations.function.program, len(problem.x.shapes)):
+        return np.False_, 0
 
     def test(_: Any, needed: Array) -> tuple[Array, Array]:
-        x = not_before(needed, point.x)[1]
-        is_spoilt = without_infinities(problem.equations, x).map(jnp.isnan)
-        # The seed makes the product wait, and so reuse the memory of the evaluation.
-        slopes = point.jvp(x.noise(is_spoilt.any()))
-        is_pole = is_spoilt.map(lambda spoilt, slope: spoilt & ~jnp.isfinite(slope), slopes)
+        x = point.x.after(needed)
+        values, slopes = without_infinities(problem.equations, x), point.jvp(x.noise(needed))
+        is_pole = values.map(lambda value, slope: jnp.isnan(value) & ~jnp.isfinite(slope), slopes)
         return is_pole.any(), jnp.int32(PASSES)
 
     return when(wanted, test, (jnp.array(False), jnp.int32(0)))

@@ -14,14 +14,13 @@ import numpy as np
 from jax import Array
 
 from .._control import not_before
-from .._inputs.dependence import has_poles
 from .._inputs.problem import Problem
 from .._linear.linearization import Linearization
 from .._linear.maps import TERM_PROBES
 from .._linear.refinement import THREE_DIGITS
 from .._linear.solvers.interface import Task
 from .._linear.vector import Vector, usable_unit
-from .._transforms import may_hold
+from .._transforms import is_known, may_hold, select
 from . import poles, run_off, terms
 
 MOST_PASSES = terms.MOST_PASSES + run_off.MOST_PASSES + poles.PASSES + TERM_PROBES
@@ -34,6 +33,7 @@ class Rows(NamedTuple):
     b: Vector
     sizes: Vector  # by which to divide the rows of that problem
     least_size: Any  # in place of any that is zero
+    largest_size: Any
     tolerance_if_singular: Any  # of its solve
     worst: Any  # the largest row that is not small
     backward_error: Any  # the largest
@@ -54,7 +54,7 @@ def unjudged(f: Vector, merit: Array) -> Rows:
     """With the linear problem of a plain Newton step."""
     zero, no = np.zeros((), f.dtype), np.False_
     unit, passes = usable_unit(merit), np.int32(0)
-    return Rows(-1.0 * f, abs(f), unit, zero, zero, zero, no, no, no, no, no, passes)
+    return Rows(-1.0 * f, abs(f), unit, unit, zero, zero, zero, no, no, no, no, no, passes)
 
 
 def judge_rows(
@@ -65,33 +65,40 @@ def judge_rows(
     is_strict: Any,
     seed: Any,
     wanted: Any,
+    moves_zeros: Any,
 ) -> Rows:
-    """`point` has the weights of `row_scale`, and so has the result. See `terms.allowed_error`."""
+    """`point` has the weights of `row_scale`, and so has the result. See `terms` for the flags."""
     x, f = not_before(wanted, (point.x, point.f))[1]
-    sizes, error, passes = terms.measure(problem, x, problem.unweighted(f), is_strict, wanted)
+    # This goes first, and the rest waits for it, so that they can share memory.
+    is_on_a_pole, first_passes = poles.check(problem, point, wanted)
+    wanted = wanted if is_known(is_on_a_pole) else wanted & (first_passes >= 0)
+    sizes, error, passes = terms.measure(
+        problem, x, problem.unweighted(f), is_strict, wanted, moves_zeros=moves_zeros
+    )
+    error, passes = select(is_on_a_pole, jnp.inf, error), passes + first_passes
     tolerance = terms.allowed_error(problem, is_strict)
     rounding = terms.allowed_error(problem, True)
-    if has_poles(problem.equations.function.program, len(problem.x.shapes)):
-        is_on_one, spent = poles.check(problem, point, error <= tolerance)
-        error, passes = jnp.where(is_on_one, jnp.inf, error), passes + spent
     are_small, scale = error <= tolerance, sizes.max()
     has_run_off, spent = run_off.check(problem, point, sizes, norm, start_norm, passes, are_small)
     f, sizes = f.after(spent), sizes.after(spent)
     near = accuracy(problem) * jnp.maximum(f.size**0.5 * scale, jnp.minimum(1, start_norm))
 
     sizes = sizes if problem.row_weights is None else problem.row_weights * sizes
+    largest = scale if problem.row_weights is None else sizes.max()
     worst = f.masked(f.exceeds(tolerance * sizes)).max_abs()
     is_tall = f.size > x.size
     b = _right_hand_side(problem, f, sizes, are_small, 0 if is_tall else tolerance, seed)
     # A least-squares solve is a compromise, in which a row that is far from small must not win.
     sizes = sizes.map(jnp.maximum, abs(f) / (tolerance if is_tall else 1))
+    largest = jnp.maximum(largest, worst / (tolerance if is_tall else 1))
     # About 1 / sqrt(m) of the rounding errors is outside the range of a singular J. But single
     # precision cannot tell a null space from a direction that it resolves badly.
     outside = min(4 / f.size**0.5, 0.25) * problem.is_double / jnp.maximum(error / rounding, 1)
     return Rows(
         b,
         sizes,
-        least_size=jnp.maximum(worst, terms.negligible(problem, sizes.max())),
+        least_size=jnp.maximum(worst, terms.negligible(problem, largest)),
+        largest_size=largest,
         tolerance_if_singular=jnp.maximum(THREE_DIGITS, outside),
         worst=worst,
         backward_error=error,

@@ -38,18 +38,21 @@ def check(
     x, tiny = point.x, float(jnp.finfo(terms.dtype).tiny)
     way = problem.x0() - x.after(seed)
 
-    def effect(v: Vector) -> Vector:
+    def effect(v: Vector, seed: Array) -> Vector:
         return problem.unweighted(point.jvp(v * x.noise(seed))).finite_part()
 
     # Unless the residual has fallen, the start must have been as good: the way hardly counts.
-    way_counts = effect(way).max_abs() > THREE_DIGITS * terms.max()
+    by_the_way = effect(way, seed)
+    way_counts = by_the_way.max_abs() > THREE_DIGITS * terms.max()
     has_drifted = way_counts & (norm > THREE_DIGITS * start_norm)
 
     # A slope that leaves x fewer than three digits is as good as none.
     reach = abs(x).map(jnp.maximum, abs(way))
     if terms.size <= x.size:
         least = terms.map(lambda size: (problem.eps * size + tiny) / THREE_DIGITS)
-        is_flat = abs(effect(reach)).map(jnp.less_equal, least)
+        # In one of many rows, a single product would cancel by chance.
+        effects = abs(effect(reach, seed + 1)).map(jnp.maximum, abs(by_the_way))
+        is_flat = effects.map(jnp.less_equal, least)
     else:  # other rows can stand in for a flat one, so look for unknowns that none feels
         is_flat = terms.map(lambda size: size >= 0)
         way = way.masked(_is_unfelt(problem, point, terms, reach))

@@ -55,6 +55,7 @@ def measure(
     wanted: Any,
     least_probes: int = _USUAL_PROBES,
     roundings: int = _ROUNDINGS,
+    moves_zeros: Any = False,
 ) -> Terms:
     """Probe until the terms are seen to dwarf the residual f at x, or clearly do not.
 
@@ -64,6 +65,9 @@ def measure(
 
     The probes are the same at every point. If they were drawn anew, one of many rows near the
     threshold would fail each time.
+
+    `moves_zeros` excuses an unknown that is zero because it would underflow. It also gives terms to
+    rows of zeros, which would make poor weights.
     """
     is_strict |= problem.smallness <= _ROUNDINGS * problem.eps  # as in single precision
     tolerance, floor = (
@@ -85,7 +89,9 @@ def measure(
             *leaves, deltas = both.leaves
             return perturbed(problem.equations, Vector(tuple(leaves)), deltas, number + 2)
 
-        sizes = abs(x.after(number)).map(lambda size: jnp.where(size > 0, size + floor, 0))
+        sizes = abs(x.after(number)).map(
+            lambda size: jnp.where((size > 0) | moves_zeros, size + floor, 0)
+        )
         there = problem.project(x + length * sizes * x.noise(number))
         deltas = length * Vector((jnp.zeros(DELTAS, x.dtype),)).noise(number + 1).leaves[0]
         deltas = varying_like(deltas, x)

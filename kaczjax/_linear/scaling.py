@@ -30,10 +30,10 @@ _UNEVEN_COLUMNS = 30.0
 _BALANCED_COLUMNS = 2.0
 
 
-def weights_for(A: LinearMap, sizes: Vector, unknown: Any) -> Vector:
+def weights_for(A: LinearMap, sizes: Vector, unknown: Any, largest: Any = None) -> Vector:
     """One over the sizes of A's rows or columns, with `unknown` in place of any that is zero."""
     if not isinstance(A, Matrix):  # those near the largest count as equal to it
-        largest = sizes.max()
+        largest = sizes.max() if largest is None else largest
         sizes = sizes.map(lambda size: jnp.where(_EVEN * size > largest, largest, _EVEN * size))
     return sizes.map(lambda size: 1 / usable_unit(jnp.where(size > 0, size, unknown)))
 

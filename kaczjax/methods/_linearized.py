@@ -187,6 +187,7 @@ class Linearized(Stepper):
             turn = turn._replace(last_step=select(is_detour, detour, turn.last_step))
         proposal, has_step, error = self._linear_step(problem, turn, memory, rows, solves)
 
+        polish = proposal.memory.polish
         later, ready = polish.after(rows, error), proposal.ready | (wanted & ~solves)
         status = select(self.polishes, later.status(rows, error, has_step), proposal.status)
         later = select(is_detour, after_detour, later)
@@ -220,8 +221,15 @@ class Linearized(Stepper):
             is_usable |= may_be_rough & (answer.residual2 < _ONE_DIGIT)
         # If the answer is of no use, the next turn tries the next solver at the same point.
         climbs = answer.is_done & ~is_usable & (memory.rung < ladder.last)
+        polish, is_plain = memory.polish, self._is_plain(problem, memory, rows)
+        repeats: Any = np.False_
+        if may_hold(is_plain):  # a plain solve that fails is repeated with weights
+            repeats = is_plain & answer.is_done & ~answer.is_solved
+            climbs &= ~repeats
+            has_ended = answer.is_done & self.polishes
+            polish = select(has_ended, polish.after_solve(is_plain, answer.is_solved), polish)
         rung, passes = (count + climbs.astype(np.int32) for count in (memory.rung, answer.passes))
-        ready, status = answer.is_done & ~climbs, self._status(problem, memory, answer)
+        ready, status = answer.is_done & ~(climbs | repeats), self._status(problem, memory, answer)
         if ladder.ends_with_two_iterations:  # if neither converges, the quicker deserves more time
             steps_down = ready & ~answer.is_solved & ~(self.is_damped | self.polishes)
             rung -= (steps_down & (rung == ladder.last)).astype(np.int32)
@@ -238,6 +246,7 @@ class Linearized(Stepper):
             ),
             effort=memory.effort and memory.effort.after(problem, answer, ready),
             damping=damping,
+            polish=polish,
             is_paused=(memory.is_paused | wanted) & ~answer.is_done,
             paused=paused,
         )
@@ -297,6 +306,19 @@ class Linearized(Stepper):
         J = J.finite_if(self.polishes)
         return J.shifted(memory.time.shift) if may_hold(self.is_transient) else J
 
+    def _is_plain(self, problem: Problem, memory: _Memory, rows: root.Rows) -> Any:
+        """Whether this is a polishing step with equal weights. Factors have no need of those."""
+        if not may_hold(self.polishes) or self._forms_jacobian(problem):
+            return np.False_
+        ladder = self._compiled(problem)
+        iterates = ladder.is_on(memory.rung, [not rung.factors for rung in ladder])
+        return (
+            self.polishes
+            & iterates
+            & ~ladder.is_brief(memory.rung)
+            & memory.polish.goes_plain(rows)
+        )
+
     def _wishes(self, problem: Problem, rung: Any) -> Wishes:
         ladder = self._compiled(problem)
         rows = ladder.is_on(rung, [own.is_scaled for own in ladder])
@@ -316,6 +338,7 @@ class Linearized(Stepper):
         if self._forms_jacobian(problem):
             J, passes = J.formed(), J.matrix_passes
         wishes, unit = self._wishes(problem, memory.rung), usable_unit(turn.merit)
+        wishes = wishes._replace(evenly=self._is_plain(problem, memory, rows))
         scaling, spent = scaling_for(problem, turn.point.x, J, rows, wishes, unit, wanted)
         passes = jnp.where(wanted & ~memory.is_paused, passes + spent, 0)
 
@@ -332,7 +355,7 @@ class Linearized(Stepper):
             free = problem.constraint.free_directions(turn.point.x, gradient)
             return lambda v: select(self.polishes, v, free(v))
 
-        most_iterations = ladder.most_iterations(memory.rung)
+        most_iterations = select(wishes.evenly, patience, ladder.most_iterations(memory.rung))
         if may_hold(self.is_damped) and may_hold(is_held := problem.is_held(turn.point.x)):
             # The next projection changes which unknowns are free, so a long solve is wasted.
             is_held &= self.is_damped

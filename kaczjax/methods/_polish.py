@@ -6,6 +6,10 @@ Newton's steps with each row scaled by its terms, until the test passes or the s
 An unknown whose answer is zero never gets a correct digit that way. So after a step that changed
 some unknowns by much of their size, the next one sets those to zero. If the rows are not all small
 there, a third step takes that back.
+
+Where x has no correct digit, as in a decaying tail, its terms are noise, and as weights they ruin
+an iterative solver. So there it first tries plain steps, with equal weights, which resolve the tail
+a few decades at a time. If they work, the equations share a unit, and the verdict can be plain too.
 """
 
 from __future__ import annotations
@@ -30,10 +34,12 @@ _PATIENCE = 4 * _RISE
 _MOST_DOUBTS = 5
 _STREAK = 3  # one random estimate of the forward error can be small by luck
 _MOST_STEPS = 400
+_DIGIT = 0.1
 _LEAP_PERIOD = 3  # corrections
 _MOST_MULTIPLICITY = 16  # k, of a root at zero. Near it a Newton step is -x / k
 
 NOTHING, _CORRECTION, _LEAP = map(np.int32, range(3))
+_UNTRIED, _WORKING, _FAILED = map(np.int32, range(3))
 
 
 class Findings(NamedTuple):
@@ -51,6 +57,7 @@ class Polish(NamedTuple):
     streak: Any = np.int32(0)  # points in a row that had three digits
     came_by: Any = NOTHING  # the kind of the last step
     is_lenient: Any = np.False_  # rounding level seems out of reach; F may have noise of its own
+    plain_steps: Any = _UNTRIED
 
     def examine(self, problem: Problem, turn: Turn, wanted: Any) -> Findings:
         leaps = self.came_by == _CORRECTION
@@ -61,9 +68,26 @@ class Polish(NamedTuple):
         is_above = turn.norm > targets.root_tolerance(problem, turn.start_norm)
         is_strict = (is_above | (self.steps >= 2)) & ~self.is_lenient
         rows = root.judge_rows(
-            problem, turn.point, turn.norm, turn.start_norm, is_strict, self.steps, wanted & ~leaps
+            problem,
+            turn.point,
+            turn.norm,
+            turn.start_norm,
+            is_strict,
+            self.steps,
+            wanted & ~leaps,
+            moves_zeros=self.plain_steps == _WORKING,
         )
         return Findings(rows, leaps)
+
+    def goes_plain(self, rows: Rows) -> Array:
+        """Until such a step fails, gains nothing twice, or leaves a doubt."""
+        begins = (self.plain_steps == _UNTRIED) & (rows.backward_error > _DIGIT)
+        return begins | ((self.plain_steps == _WORKING) & (self.idle <= _RISE) & (self.doubts == 0))
+
+    def after_solve(self, was_plain: Array, is_solved: Array) -> Polish:
+        is_untried = ~was_plain & (self.plain_steps == _UNTRIED)
+        later = jnp.where(was_plain & is_solved, _WORKING, jnp.where(is_untried, _UNTRIED, _FAILED))
+        return self._replace(plain_steps=later)
 
     def is_detour(self, found: Findings) -> Any:
         """Whether the next step goes to zero, back or nowhere, and so needs no linear solve.
@@ -102,6 +126,7 @@ class Polish(NamedTuple):
             streak=jnp.where(is_close, self.streak + 1, jnp.where(rows.are_small, 0, self.streak)),
             came_by=_CORRECTION,
             is_lenient=~(gained | rows.are_small) & (self.idle % 2 == 0),
+            plain_steps=self.plain_steps,
         )
 
     def status(self, rows: Rows, error: Array, has_step: Array) -> Array:
