@@ -33,7 +33,7 @@ class Rows(NamedTuple):
     b: Vector
     sizes: Vector  # by which to divide the rows of that problem
     least_size: Any  # in place of any that is zero
-    largest_size: Any
+    largest_terms: Any
     tolerance_if_singular: Any  # of its solve
     worst: Any  # the largest row that is not small
     backward_error: Any  # the largest
@@ -90,7 +90,6 @@ def judge_rows(
     b = _right_hand_side(problem, f, sizes, are_small, 0 if is_tall else tolerance, seed)
     # A least-squares solve is a compromise, in which a row that is far from small must not win.
     sizes = sizes.map(jnp.maximum, abs(f) / (tolerance if is_tall else 1))
-    largest = jnp.maximum(largest, worst / (tolerance if is_tall else 1))
     # About 1 / sqrt(m) of the rounding errors is outside the range of a singular J. But single
     # precision cannot tell a null space from a direction that it resolves badly.
     outside = min(4 / f.size**0.5, 0.25) * problem.is_double / jnp.maximum(error / rounding, 1)
@@ -98,7 +97,7 @@ def judge_rows(
         b,
         sizes,
         least_size=jnp.maximum(worst, terms.negligible(problem, largest)),
-        largest_size=largest,
+        largest_terms=largest,
         tolerance_if_singular=jnp.maximum(THREE_DIGITS, outside),
         worst=worst,
         backward_error=error,

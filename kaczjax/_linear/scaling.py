@@ -30,12 +30,18 @@ _UNEVEN_COLUMNS = 30.0
 _BALANCED_COLUMNS = 2.0
 
 
-def weights_for(A: LinearMap, sizes: Vector, unknown: Any, largest: Any = None) -> Vector:
-    """One over the sizes of A's rows or columns, with `unknown` in place of any that is zero."""
+def weights_for(
+    A: LinearMap, sizes: Vector, unknown: Any, is_even: Any = False, common: Any = 1
+) -> Vector:
+    """One over the sizes of A's rows or columns, with `unknown` in place of any that is zero.
+
+    If `is_even`, all count as `common`.
+    """
     if not isinstance(A, Matrix):  # those near the largest count as equal to it
-        largest = sizes.max() if largest is None else largest
+        largest = usable_unit(sizes.max())  # and XLA would store a bare maximum as a vector
         sizes = sizes.map(lambda size: jnp.where(_EVEN * size > largest, largest, _EVEN * size))
-    return sizes.map(lambda size: 1 / usable_unit(jnp.where(size > 0, size, unknown)))
+    sizes = sizes.map(lambda size: jnp.where(size > 0, size, unknown))
+    return select(is_even, common * sizes.ones(), sizes).map(lambda size: 1 / usable_unit(size))
 
 
 def fit_columns(A: LinearMap, rows: Vector, wanted: Any) -> tuple[Vector, Any]:

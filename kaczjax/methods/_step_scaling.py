@@ -13,7 +13,7 @@ from .._goals.root import Rows
 from .._inputs.problem import Problem
 from .._linear.maps import LinearMap, Matrix, Scaling
 from .._linear.scaling import fit_columns, weights_for
-from .._linear.vector import Vector, usable_unit
+from .._linear.vector import Vector
 from .._transforms import is_known, may_hold, select
 
 _ONE_UNIT = 1e4  # unknowns within this factor of the largest are taken to share its unit
@@ -39,13 +39,13 @@ def scaling_for(
         if may_hold(wishes.terms):
             terms, passes = J.terms(_units(J, not_before(needed, x)[1]), needed & wishes.terms)
             sizes = sizes + select(wishes.terms, terms, f.zeros())
-        largest = None if may_hold(wishes.terms) else rows.largest_size
-        own = weights_for(J, sizes, rows.least_size, largest)
-        if may_hold(wishes.evenly):  # by a size that keeps the squares of b in range
-            size = usable_unit(jnp.where(rows.are_small, rows.largest_size, rows.least_size))
-            own = own.map(lambda weight: jnp.where(wishes.evenly, 1 / size, weight))
+        # A size for all rows must keep the squares of b in range.
+        common = jnp.where(rows.are_small, rows.largest_terms, rows.least_size)
+        own = weights_for(J, sizes, rows.least_size, wishes.evenly, common)
         weights = select(wishes.rows, own, weights)
         if allows_columns and may_hold(wishes.columns):
+            if not (isinstance(J, Matrix) or may_hold(wishes.terms)):
+                needed &= weights.max() > 0  # so it waits until the sizes have freed their memory
             fitted, spent = fit_columns(J, weights, needed)
             columns, passes = select(wishes.columns, fitted, columns), passes + spent
         return Scaling(weights, columns), passes
