@@ -17,18 +17,18 @@ from .._linear.linearization import Linearization
 PASSES = 2
 
 
-def check(problem: Problem, point: Linearization, wanted: Array) -> tuple[Any, Any]:
-    """Whether a row passes through an infinity, and has no finite slope; and the passes.
+def check(problem: Problem, point: Linearization, passes: Array, wanted: Array) -> tuple[Any, Any]:
+    """Whether a row passes through an infinity, and has no finite slope; and `passes`, with ours.
 
     Either alone is harmless: a mask of -inf has a slope, and sqrt has a true root at zero.
     """
     if not has_poles(problem.equations.function.program, len(problem.x.shapes)):
-        return np.False_, 0
+        return np.False_, passes
 
-    def test(_: Any, needed: Array) -> tuple[Array, Array]:
-        x = point.x.after(needed)
+    def test(_: Array, needed: Array) -> Array:
+        x = point.x.after(needed)  # see `when`
         values, slopes = without_infinities(problem.equations, x), point.jvp(x.noise(needed))
         is_pole = values.map(lambda value, slope: jnp.isnan(value) & ~jnp.isfinite(slope), slopes)
-        return is_pole.any(), jnp.int32(PASSES)
+        return is_pole.any()
 
-    return when(wanted, test, (jnp.array(False), jnp.int32(0)))
+    return when(wanted, test, jnp.array(False)), passes + jnp.where(wanted, np.int32(PASSES), 0)

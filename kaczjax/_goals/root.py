@@ -20,7 +20,7 @@ from .._linear.maps import TERM_PROBES
 from .._linear.refinement import THREE_DIGITS
 from .._linear.solvers.interface import Task
 from .._linear.vector import Vector, usable_unit
-from .._transforms import is_known, may_hold, select
+from .._transforms import may_hold, select
 from . import poles, run_off, terms
 
 MOST_PASSES = terms.MOST_PASSES + run_off.MOST_PASSES + poles.PASSES + TERM_PROBES
@@ -69,17 +69,15 @@ def judge_rows(
 ) -> Rows:
     """`point` has the weights of `row_scale`, and so has the result. See `terms` for the flags."""
     x, f = not_before(wanted, (point.x, point.f))[1]
-    # This goes first, and the rest waits for it, so that they can share memory.
-    is_on_a_pole, first_passes = poles.check(problem, point, wanted)
-    wanted = wanted if is_known(is_on_a_pole) else wanted & (first_passes >= 0)
     sizes, error, passes = terms.measure(
         problem, x, problem.unweighted(f), is_strict, wanted, moves_zeros=moves_zeros
     )
-    error, passes = select(is_on_a_pole, jnp.inf, error), passes + first_passes
     tolerance = terms.allowed_error(problem, is_strict)
     rounding = terms.allowed_error(problem, True)
     are_small, scale = error <= tolerance, sizes.max()
     has_run_off, spent = run_off.check(problem, point, sizes, norm, start_norm, passes, are_small)
+    is_on_a_pole, spent = poles.check(problem, point, spent, are_small)
+    error, are_small = select(is_on_a_pole, (jnp.inf, np.False_), (error, are_small))
     f, sizes = f.after(spent), sizes.after(spent)
     near = accuracy(problem) * jnp.maximum(f.size**0.5 * scale, jnp.minimum(1, start_norm))
 

@@ -80,9 +80,9 @@ class Polish(NamedTuple):
         return Findings(rows, leaps)
 
     def goes_plain(self, rows: Rows) -> Array:
-        """Until such a step fails, gains nothing twice, or leaves a doubt."""
+        """Until such a step fails, or two gain nothing."""
         begins = (self.plain_steps == _UNTRIED) & (rows.backward_error > _DIGIT)
-        return begins | ((self.plain_steps == _WORKING) & (self.idle <= _RISE) & (self.doubts == 0))
+        return begins | ((self.plain_steps == _WORKING) & (self.idle <= _RISE))
 
     def after_solve(self, was_plain: Array, is_solved: Array) -> Polish:
         is_untried = ~was_plain & (self.plain_steps == _UNTRIED)
