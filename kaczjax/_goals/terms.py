@@ -70,10 +70,8 @@ def measure(
     rows of zeros, which would make poor weights.
     """
     is_strict |= problem.smallness <= _ROUNDINGS * problem.eps  # as in single precision
-    tolerance, floor = (
-        allowed_error(problem, is_strict, roundings),
-        negligible(problem, x.max_abs()),
-    )
+    tolerance = allowed_error(problem, is_strict, roundings)
+    floor = negligible(problem, x.max_abs())
     length, tiny = _REACH * tolerance, float(jnp.finfo(x.dtype).tiny)
 
     def term(largest: Array, change: Array, predicted: Array) -> Array:

@@ -36,9 +36,7 @@ THREE_DIGITS = 1e-3  # the least accuracy that counts as an answer
 
 _MOST_ROUNDS = 10  # on each rung
 _REFINEMENT = 1e-2  # a later round solves at least this well, so that it measures the error
-_UNSEEN = (
-    1e-4  # a probe may leave so much of one direction's usual share, and has that chance to miss
-)
+_UNSEEN = 1e-4  # of a direction's usual share, that a probe may leave; so its chance to miss one
 
 
 class Policy(NamedTuple):

@@ -1,4 +1,4 @@
-"""When a Jacobian is small enough to form. Each limit is in entries, unless its name says else."""
+"""When a Jacobian is small enough to form, by its entries."""
 
 MOST_UNKNOWNS = 100
 ON_REQUEST = 2**28  # two gigabytes, of which a solve holds a few

@@ -56,10 +56,9 @@ class SuperLU(Core):
         assert apply is not None
         sums = compress(apply, jnp.asarray(self.colours), self.count, b.dtype)
         entries = sums.ravel()[self.places]
-        # With no tolerance, old factors are of no use.
-        old = (
-            (entries[:0], 0) if request.factored is None else (request.factored, request.tolerance)
-        )
+        old = request.factored, request.tolerance
+        if request.factored is None:
+            old = entries[:0], 0
         solution, is_reused = call_host(
             functools.partial(_call_back, self.is_symmetric, self.is_transposed),
             (jax.ShapeDtypeStruct(b.shape, b.dtype), jax.ShapeDtypeStruct((), bool)),
@@ -70,9 +69,7 @@ class SuperLU(Core):
 
 
 def _call_back(
-    is_symmetric: bool,
-    is_transposed: bool,
-    *operands: np.ndarray,
+    is_symmetric: bool, is_transposed: bool, *operands: np.ndarray
 ) -> tuple[np.ndarray, bool]:
     """The solutions; and whether they came from the factors of the `old` entries."""
     entries, rows, starts, b, wanted, old, tolerance = operands
