@@ -36,6 +36,8 @@ ROOTLESS = [
     lambda x: jnp.arctan(x) - np.pi / 2,
     lambda x: 1 / jnp.log(x / 10),
     lambda x: 1 / (1 + 1 / jnp.abs(x)),
+    lambda x: jnp.exp(-jnp.exp(x - 40)),
+    lambda x: jax.nn.sigmoid(x - 40) - 1,
 ]
 ROOTS = {
     lambda x: -0.5 / jnp.log(x) - 2 * x: 0.116101,
@@ -57,6 +59,9 @@ def test_a_zero_by_way_of_infinity_is_no_root(dtype, method):
         for start in (1, 1.552, *np.random.default_rng(number).uniform(0.1, 4, 3)):
             sol = solve(function, start)
             assert not sol.success, (number, start, sol.x)
+    # Where F is nearly flat, the first step lands many decades down the asymptote.
+    for function, start in itertools.product(ROOTLESS[-2:], (10, 20, 30, 35)):
+        assert not solve(function, start).success, start
     assert "run off" in solve(ROOTLESS[0], 1).message
     for number, (function, root) in enumerate(ROOTS.items()):
         sol = solve(function, 0.1)
@@ -234,3 +239,16 @@ def test_a_local_source_on_a_plate(dtype, options):
         sol = kaczjax.solve(F, 0 * args[0], args=args, **options)
         assert np.abs(F(sol.x, *args)).max() < 100 * np.finfo(dtype).eps
         assert sol.passes < 5000
+
+
+@pytest.mark.slow
+def test_tails_that_underflow_keep_their_digits_in_a_band():
+    """The matrix is not diagonally dominant, so this depends on the choice of pivots."""
+    system = kaczjax.problems.SCALABLE["countercurrent_reactors_1"](1000)
+    exact, sol = (kaczjax.solve(system.F, dtype(system.x0)) for dtype in (np.float64, np.float32))
+    assert sol.passes <= 2 * exact.passes
+    assert_allclose(sol.x[::2], exact.x[::2], rtol=1e-2, atol=1e-30)
+
+
+def test_advice_on_a_residual_near_overflow():
+    assert "atol" not in quiet_solve(lambda x: 1.5e308 + 0 * x, 1.0, "newton").message

@@ -43,8 +43,7 @@ class _Gradient:
         point = Linearization(weighted, box.project(x) if box else x, self.program.primitives)
         gradient = point.pull_back(point.f)
         if box is not None:
-            is_held = x.map(lambda v, low, high: (v <= low) | (v >= high), box.lower, box.upper)
-            gradient = is_held.map(jnp.where, x - lax.stop_gradient(x), gradient)
+            gradient = box.on_a_bound(x).map(jnp.where, x - lax.stop_gradient(x), gradient)
         return layout.unpack(gradient)
 
 

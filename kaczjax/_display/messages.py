@@ -106,7 +106,7 @@ def _for_a_root(run: Facts, context: Any) -> list[str]:
         parts.append(_SURPLUS_ROWS[run.status])
     elif is_tall and run.status != "NONFINITE":
         parts.append(f"The rows may disagree. {_IF_NOISY}")
-    if has_stopped and run.norm < math.inf:
+    if has_stopped and run.norm < 1e300:  # so the next power of ten is finite
         atol = 10.0 ** math.ceil(math.log10(2 * run.norm)) if run.norm else 0
         parts.append(f"If this |F| is as small as you need, pass atol={atol:.0e}.")
     return parts

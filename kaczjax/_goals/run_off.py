@@ -101,9 +101,13 @@ def _wakes_softly(
 
     def look(last: _Search) -> _Search:
         is_first = last.count == 0
-        share = jnp.where(last.count == 1, 0, (last.awake + last.asleep) / 2)
-        share = jnp.where(is_first, last.asleep, share)
-        size = abs(problem.equations(problem.project(x + (1 - share) * way)))
+        # Bisect the logarithm: one wild step can land any number of decades down an asymptote.
+        middle = jnp.sqrt(jnp.maximum(last.awake, tiny)) * jnp.sqrt(last.asleep)
+        share = jnp.where(is_first, last.asleep, jnp.where(last.count == 1, 0, middle))
+        at = way.map(
+            lambda back, start, end: jnp.where(back == 0, end, start - share * back), problem.x0(), x
+        )
+        size = abs(problem.equations(problem.project(at)))
 
         def read(news: Array, size: Array, own: Array) -> Array:
             leaves = is_first & ~(size <= jnp.maximum(ULPS * problem.eps * own, tiny**0.5))

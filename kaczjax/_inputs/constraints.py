@@ -33,8 +33,8 @@ class Box:
 
         return x.map(clip, self.lower, self.upper)
 
-    def touches(self, x: Vector) -> jax.Array:
-        return x.map(lambda v, low, high: (v <= low) | (v >= high), self.lower, self.upper).any()
+    def on_a_bound(self, x: Vector) -> Vector:
+        return x.map(lambda v, low, high: (v <= low) | (v >= high), self.lower, self.upper)
 
     def free_entries(self, x: Vector, gradient: Vector) -> Vector:
         """All but those that descent would push through a bound."""

@@ -165,8 +165,9 @@ class Problem:
 
     def is_held(self, x: Vector) -> Any:
         """Whether x is on a bound, in a square system. That leaves more equations than unknowns."""
-        may_be = isinstance(self.constraint, Box) and self.is_square and self.noise is None
-        return self.constraint.touches(x) if may_be else np.False_  # type: ignore[union-attr]
+        if isinstance(self.constraint, Box) and self.is_square and self.noise is None:
+            return self.constraint.on_a_bound(x).any()
+        return np.False_
 
     def weighted(self, x: Vector) -> Vector:
         """The residual that methods see."""

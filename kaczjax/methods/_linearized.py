@@ -372,6 +372,7 @@ class Linearized(Stepper):
             face=None if problem.constraint is None or _always(self.polishes) else face,
             is_doubted=(memory.stretch == 0) | self.polishes,
             otherwise=turn.last_step if self.is_matrix_free else None,
+            knows_sizes=rows.are_small,
         )
         return task, passes
 

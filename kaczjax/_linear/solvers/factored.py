@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..._control import not_before, while_loop
+from ..._transforms import may_hold, select
 from ..sparse.blocks import Blocks
 from ..sparse.structure import Structure
 from ..vector import Vector, ratio, usable_unit
@@ -52,13 +53,19 @@ class Factored(LinearSolver):
         A, b, structure = task.A, task.b / unit, self.structure
         tolerance = jnp.where(task.is_doubted, 0, _REUSE * task.tolerance)
 
+        def in_units(v: Vector) -> Vector:
+            if task.scaling is None or not may_hold(task.knows_sizes):
+                return v
+            return select(task.knows_sizes, task.scaling.columns * v, v)
+
         def refine(last: _Round) -> _Round:
             def gate(v: Vector) -> Vector:
-                return not_before(last.goes_on, v)[1]
+                return in_units(not_before(last.goes_on, v)[1])
 
             step, factored = structure.solve(
                 A.after(gate, gate), last.residual, last.goes_on, tolerance, last.factored
             )
+            step = in_units(step)
             solution, is_first = last.solution + step, last.count == 0
             is_small = step @ step <= jnp.finfo(b.dtype).eps ** (1 / 3) * (solution @ solution)
             residual, goes_on = b - A.apply(solution), is_first & task.is_doubted

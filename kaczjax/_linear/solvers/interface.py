@@ -6,6 +6,7 @@ import abc
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from ..maps import LinearMap, Scaling
@@ -27,6 +28,8 @@ class Task(NamedTuple):
     face: Callable[[Vector], Operator] | None = None
     is_doubted: Any = False  # factors must show that they are not singular
     otherwise: Vector | None = None  # a lone Krylov solver's answer if none is wanted, in its space
+    # The column weights fit the solution too, so pivots chosen by them keep its small entries.
+    knows_sizes: Any = np.False_
 
     def free_directions(self, b: Vector) -> Operator | None:
         """This takes a product. `b` is the task's own, for which a branch can be made to wait."""

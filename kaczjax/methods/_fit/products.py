@@ -76,10 +76,11 @@ class Solver(NamedTuple):
         return self.first_passes + self.factor_passes + self.product_passes
 
     @property
-    def most_iterations(self) -> int:
+    def most_iterations(self) -> Any:
         n = self.problem.x.size
         if self.is_audit and self.problem.structure is not None:
-            return usual_patience(n)
+            # If the finish never came to factor, it gained a quarter of the digits in that time.
+            return jnp.maximum(usual_patience(n), 4 * _before_factors(self.problem.structure))
         return max(4 * usual_patience(n), min(4 * n, _MOST_ITERATIONS) * self.has_curvature)
 
     @property
@@ -103,7 +104,7 @@ class Solver(NamedTuple):
         structure = self.structure
         products = (turn.passes_left - passes - self.factor_passes) // self.product_passes
         if structure is not None:
-            brief = jnp.maximum(0 if structure.cost is None else structure.cost, _LEAST_ITERATIONS)
+            brief = _before_factors(structure)
             left = brief - jnp.where(begins, 0, work.solve.iterations)
             products = jnp.where(work.has_factored, products, jnp.minimum(products, left))
         # A damped step may be rough. Newton's correction is to be the verdict, so it may not.
@@ -148,6 +149,11 @@ class Solver(NamedTuple):
             noise = problem.eps / x.size**0.5 * x.noise(needed)
             target += noise.masked((sizes * columns).map(lambda effect: effect > 0))
         return Work(columns, sizes, target, old.solve, jnp.array(True), jnp.array(False))
+
+
+def _before_factors(structure: Structure) -> Array:
+    """The iterations after which a solve turns to them."""
+    return jnp.maximum(0 if structure.cost is None else structure.cost, _LEAST_ITERATIONS)
 
 
 def _sizes(columns: Vector) -> Vector:
