@@ -41,6 +41,20 @@ def test_a_parabola_over_dates_in_float32(rows, door):
             assert float(sol.covariance[2, 2]) ** 0.5 == pytest.approx(error, rel=0.05)
 
 
+@pytest.mark.slow
+def test_a_parabola_over_dates_among_many_unknowns():
+    """Conjugate gradients go first, and see no slope along the weakest direction."""
+
+    def F(p, rows):
+        return jnp.append(parabola(p, rows), p[3:] - p[3:].mean() / 2 - 1)
+
+    for first_year in (1990, 2005, 2012, 2015, 2018):
+        data, least, _ = parabola_data(100, first_year, np.float32)
+        sol = quiet_fit(F, np.zeros(103, np.float32), args=(data,))
+        assert bool(sol.success) == (float(sol.residual_norm) <= 1.01 * least), first_year
+        assert sol.success or first_year > 1990
+
+
 @DTYPES
 @pytest.mark.slow
 def test_a_redundant_parameter_is_a_null_direction_however_many_rows(dtype):

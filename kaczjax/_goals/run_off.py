@@ -105,7 +105,9 @@ def _wakes_softly(
         middle = jnp.sqrt(jnp.maximum(last.awake, tiny)) * jnp.sqrt(last.asleep)
         share = jnp.where(is_first, last.asleep, jnp.where(last.count == 1, 0, middle))
         at = way.map(
-            lambda back, start, end: jnp.where(back == 0, end, start - share * back), problem.x0(), x
+            lambda back, start, end: jnp.where(back == 0, end, start - share * back),
+            problem.x0(),
+            x,
         )
         size = abs(problem.equations(problem.project(at)))
 

@@ -33,6 +33,11 @@ def eigenpairs(matrix: Array) -> tuple[Array, Array]:
     return values - shift, vectors
 
 
+def svd_roundings(count: int) -> float:
+    """By how many roundings of the largest this many singular values may be off."""
+    return 2 * count**0.5
+
+
 def svd(matrix: Array, b: Array) -> tuple[Array, ...]:
     """The singular values, in any order; V; and U^T b. The matrix must be finite."""
     is_tiny = len(matrix) <= _MOST_UNROLLED_COLUMNS

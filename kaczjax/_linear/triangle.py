@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._control import repeat
-from .decompositions import svd
+from .decompositions import svd, svd_roundings
 from .maps import product
 from .vector import ratio, usable_unit
 
@@ -37,7 +37,7 @@ class Spectrum(NamedTuple):
         """R has columns of like size, which are off by `blur` roundings. NaN if not finite."""
         finite = jnp.isfinite(R).all()
         singular, basis, projected = svd(jnp.where(finite, R, 0), c)
-        kept = singular > eps * (2 * len(R) + blur) * singular.max()
+        kept = singular > eps * (svd_roundings(len(R)) + blur) * singular.max()
         residual = jnp.where(finite, jnp.where(kept, projected, 0), jnp.nan)
         return Spectrum(jnp.where(kept, singular, 0), basis, residual)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..._control import not_before, when
+from ..decompositions import svd_roundings
 from ..elimination import eliminate
 from ..maps import matmul, product
 from ..vector import ratio, usable_unit
@@ -95,7 +95,7 @@ def _decompose(matrix: Array, eps: float) -> tuple[Array, Array, Array, Array]:
     """
     finite = jnp.isfinite(matrix).all()
     left, singular, right = jnp.linalg.svd(jnp.where(finite, matrix, 0), full_matrices=False)
-    noise = 2 * math.sqrt(len(singular)) * eps * singular[0]
+    noise = svd_roundings(len(singular)) * eps * singular[0]
     # Singular values that sink into the noise without a gap are not zeros, only too small to see.
     least = jnp.where(singular[-1] > noise, eps / _MOST_ERROR * singular[0], _GAP * noise)
     is_clear = finite & jnp.all((singular <= noise) | (singular >= least))

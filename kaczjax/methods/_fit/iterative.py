@@ -20,6 +20,7 @@ from .finish import VERDICT_PASSES, Correction, Finish, negligible_gain
 from .products import Solver, Work, offset
 
 _FIRST_DAMPING = 0.1
+_STIR = 1e3  # roundings; one direction in some hundreds gets too little of it to be seen
 
 
 class _Damped(NamedTuple):
@@ -90,7 +91,8 @@ class IterativeFinish(Finish):
     def correct(
         self, problem: Problem, turn: Turn, memory: Work
     ) -> tuple[Correction, Array, Array, Work]:
-        unit, blur, solver = usable_unit(turn.merit), problem.eps**0.5, Solver(problem, True)
+        unit, blur = usable_unit(turn.merit), problem.eps**0.5
+        solver = Solver(problem, True, stir=problem.x.size**-0.5)  # to find any saddle
         spare = turn._replace(passes_left=jnp.maximum(turn.passes_left - solver.offset_passes, 0))
         work, ready, passes = solver.advance(spare, memory, 0.0)
         solve = work.solve
@@ -120,6 +122,9 @@ class Audit(FitStepper):
 
     Its solves are shifted, and stop early. This one is not, and runs until the gradient that is
     left is rounding. It would be a wild step, so it is only measured.
+
+    A direction too near to null shows no slope. So if a dense stage follows, that has the last word
+    unless a random right-hand side finds every direction firm.
     """
 
     def least_passes(self, problem: Problem) -> int:
@@ -139,11 +144,9 @@ class Audit(FitStepper):
         return Patience(0, LARGEST_COUNT)
 
     def step(self, problem: Problem, turn: Turn, memory: Work) -> Proposal:
-        x, unit, solver = (
-            turn.point.x,
-            usable_unit(turn.merit),
-            Solver(problem, True, is_audit=True),
-        )
+        x, unit = turn.point.x, usable_unit(turn.merit)
+        is_strict = self.gives_way and problem.structure is None
+        solver = Solver(problem, True, is_audit=True, stir=_STIR * is_strict)
         spare = turn._replace(passes_left=jnp.maximum(turn.passes_left - solver.offset_passes, 0))
         work, ready, passes = solver.advance(spare, memory, 0.0)
         solve = work.solve
@@ -151,6 +154,11 @@ class Audit(FitStepper):
         is_flat = gain <= 3 * negligible_gain(problem, turn, (work.columns * x).norm())
         # Where iterations are slow, factors have solved exactly, and that shows a weak direction.
         has_seen_all = solve.is_minimal | (solve.bend <= 0) | (problem.structure is not None)
+        if is_strict:
+            stiffness = ratio(solve.gain, solve.solution @ solve.solution)  # Rayleigh's quotient
+            has_seen_all = solve.is_minimal & (
+                (stiffness > 2 * problem.eps**0.75) | (solve.gain == 0)
+            )
         return Proposal(
             turn.last_step,
             StepRecord(1, 0, problem.f.size, False),

@@ -48,6 +48,7 @@ class Solver(NamedTuple):
     problem: Problem
     has_curvature: bool
     is_audit: bool = False  # so there is next to no shift, and no factors
+    stir: float = 0  # the roundings of noise in the target, which reach every direction
 
     @property
     def product_passes(self) -> int:
@@ -144,9 +145,8 @@ class Solver(NamedTuple):
         descent, columns = -1.0 * objective.gradient(), objective.column_norms()
         sizes = _sizes(columns).masked(may_move(problem, x, descent))
         target = sizes * descent
-        if self.has_curvature and not self.is_audit:
-            # This is like rounding, but sure to reach every direction of a saddle.
-            noise = problem.eps / x.size**0.5 * x.noise(needed)
+        if self.stir:
+            noise = self.stir * problem.eps * x.noise(needed)
             target += noise.masked((sizes * columns).map(lambda effect: effect > 0))
         return Work(columns, sizes, target, old.solve, jnp.array(True), jnp.array(False))
 

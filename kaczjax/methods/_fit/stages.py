@@ -55,7 +55,7 @@ class Fit(Factoring):
 
 
 def _attempt(label: str, approach: Stepper, finish: Finish, origin: Origin) -> tuple[Stage, ...]:
-    later = [finish, *[Audit()] * finish.needs_audit]
+    later = [finish, *[Audit(gives_way=finish.gives_way)] * finish.needs_audit]
     return Stage(label, approach, origin), *(Stage(label, step, Origin.HERE) for step in later)
 
 
