@@ -250,5 +250,20 @@ def test_tails_that_underflow_keep_their_digits_in_a_band():
     assert_allclose(sol.x[::2], exact.x[::2], rtol=1e-2, atol=1e-30)
 
 
+@pytest.mark.slow
+def test_many_double_roots_in_float32():
+    """A step made of rounding errors would put some row exactly where it has no slope."""
+
+    def simple(x):
+        return (3 - 2 * x) * x - jnp.pad(x[:-1], (1, 0)) - 2 * jnp.pad(x[1:], (0, 1)) + 1
+
+    def double(x):
+        return simple(x) ** 2
+
+    for seed in range(6):
+        x0 = np.random.default_rng(seed).normal(-1, 1e-2, 1000).astype(np.float32)
+        assert np.abs(simple(kaczjax.solve(double, x0).x)).max() < 1e-3
+
+
 def test_advice_on_a_residual_near_overflow():
     assert "atol" not in quiet_solve(lambda x: 1.5e308 + 0 * x, 1.0, "newton").message

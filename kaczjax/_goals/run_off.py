@@ -104,7 +104,7 @@ def _wakes_softly(
         # Bisect the logarithm: one wild step can land any number of decades down an asymptote.
         middle = jnp.sqrt(jnp.maximum(last.awake, tiny)) * jnp.sqrt(last.asleep)
         share = jnp.where(is_first, last.asleep, jnp.where(last.count == 1, 0, middle))
-        at = way.map(
+        at = way.after(last.count).map(
             lambda back, start, end: jnp.where(back == 0, end, start - share * back),
             problem.x0(),
             x,
