@@ -247,6 +247,13 @@ def test_abnkam_confirms_many_multiple_roots_at_once(n):
 
 
 @pytest.mark.slow
+@pytest.mark.xfail(strict=True, reason="scaled CGLS gives no step where the terms span 1e300")
+def test_abnkam_polishes_a_chain_whose_jacobian_vanishes_at_the_root():
+    system = kaczjax.problems.SCALABLE["singular"](300)
+    assert quiet_solve(system.F, system.x0, "abnkam").success
+
+
+@pytest.mark.slow
 @pytest.mark.optimized
 @pytest.mark.filterwarnings("ignore:.*invalid escape sequence")  # in PYPOWER's source
 def test_terms_that_cancel_are_found_in_every_row_of_a_large_grid(lenient_promotion):
