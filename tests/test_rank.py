@@ -30,7 +30,7 @@ def parabola_data(rows, first_year, dtype):
     ("rows", "door"), slow_after(1, [(20_000, "args"), (100, "args"), (1_000_000, "data")])
 )
 def test_a_parabola_over_dates_in_float32(rows, door):
-    for first_year in (1900, 1990, 2005, 2012, 2018, 2019.5):
+    for first_year in (1900, 1990, 1992, 1994, 1996, 2005, 2012, 2018, 2019.5):
         data, least, error = parabola_data(rows, first_year, np.float32)
         given = {"args": (data,)} if door == "args" else {"data": tuple(map(jnp.asarray, data))}
         sol = quiet_fit(parabola, np.zeros(3, np.float32), covariance=True, **given)

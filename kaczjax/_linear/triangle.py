@@ -33,7 +33,7 @@ class Spectrum(NamedTuple):
     residual: Array  # zero where `singular` is
 
     @staticmethod
-    def of(R: Array, c: Array, eps: float, blur: float = 4) -> Spectrum:
+    def of(R: Array, c: Array, eps: float, blur: float = 7) -> Spectrum:
         """R has columns of like size, which are off by `blur` roundings. NaN if not finite."""
         finite = jnp.isfinite(R).all()
         singular, basis, projected = svd(jnp.where(finite, R, 0), c)

@@ -36,6 +36,7 @@ from .approach import FitStepper, is_near_underflow, least_gain
 
 VERDICT_PASSES = 1 + TERM_PROBES + plateau.MOST_PASSES  # at most
 _PATIENCE = 20  # steps that neither gain nor shrink
+_TRIES = 8
 
 
 class Correction(NamedTuple):
@@ -99,7 +100,7 @@ class Finish(FitStepper):
         is_slight = found.reach <= eps ** (1 / 3) * merit + eps**0.5 * terms
         may_be_root = ready & (merit <= 4 * eps * terms)
         is_root, spent = _is_root(problem, x, may_be_root)
-        is_settled = is_root | _is_settled(problem, turn, last, found, terms)
+        is_settled = is_root | _is_settled(problem, turn, last, found, terms, memory.idle)
         escapes = found.is_saddle & ~is_root & (is_settled | is_slight & ~found.is_solved)
         may_end = ready & is_settled & ~escapes
         is_due = may_end | may_be_root
@@ -178,13 +179,15 @@ def _remember(turn: Turn, last: _Memory, found: Correction, eps: float) -> _Memo
 
 
 def _is_settled(
-    problem: Problem, turn: Turn, last: _Memory, found: Correction, terms: Array
+    problem: Problem, turn: Turn, last: _Memory, found: Correction, terms: Array, idle: Array
 ) -> Array:
     eps, merit, x = problem.eps, turn.merit, abs(turn.point.x)
 
     is_flat = found.reach <= negligible_gain(problem, turn, terms)
     noise = 2 * eps * terms / problem.f.size**0.5  # in any one direction
     is_flat &= found.offset <= eps ** (1 / 3) * merit + 1.5 * found.reach + noise
+    # Rounding x scatters the steps, so take a few more before leaving 0.5 % of |f| ungained.
+    is_flat &= (10 * found.reach <= merit) | (idle >= _TRIES)
     is_precise = _is_within(found.step, eps**0.75 * x)
     is_precise &= found.reach <= eps ** (2 / 3) * merit + 4 * eps * terms
     # Newton's method slows down only in rounding, or where the Hessian is singular.
