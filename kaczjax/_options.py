@@ -21,7 +21,7 @@ from ._inputs.tracing import Traced
 from ._linear.pseudoinverse import LinearSettings
 from ._shards import Axes, axes_of, is_per_shard
 from ._transforms import is_traced
-from .methods import Method
+from .methods import ABNKAm, Auto, Method
 
 _PASSES_PER_STEP = 20  # allowed by the default max_passes
 _FEWEST_STEPS = 100_000  # that it allows for
@@ -70,10 +70,15 @@ def _read_setup(
 ) -> Setup:
     args = args if type(args) is tuple else (args,)
     _check_history(history)
-    sampling = None
+    sampling, finds_noise = None, isinstance(of_problem["noise_level"], str)
+    if finds_noise:
+        _check_finding_noise(method, data, of_problem["noise_level"], of_problem["noise_factor"])
+        of_problem["noise_level"] = None
     if data is not None:
         needs_sample = method.reads is Part.SAMPLE
-        sampling = Sampling(data, batch_size, method.default_batch, needs_sample, outlives_call)
+        sampling = Sampling(
+            data, batch_size, method.default_batch, needs_sample, outlives_call, finds_noise
+        )
     elif batch_size is not None:
         raise ValueError("batch_size has no effect without data, whose rows it counts.")
     problem = method.adapt(
@@ -89,6 +94,19 @@ def _read_setup(
         _read_derivative(problem, derivative_rtol, derivative_max_passes),
         int(history),
     )
+
+
+def _check_finding_noise(method: Method, data: PyTree, level: str, factor: Any) -> None:
+    if level != "auto":
+        raise ValueError(f'noise_level must be a number or "auto", not {level!r}.')
+    if data is None:
+        raise ValueError(
+            'noise_level="auto" keeps some rows out of the steps, so it needs them as data.'
+        )
+    if not isinstance(method, ABNKAm | Auto):
+        raise ValueError(f'noise_level="auto" needs "abnkam" or "auto", not {method.name!r}.')
+    if factor is not None:
+        raise ValueError('noise_factor has no effect with noise_level="auto".')
 
 
 def _check_history(history: Any) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ._display.estimates import estimates, is_unknown
-from ._display.messages import FIT_MESSAGES, MESSAGES, Facts, advice, first_bad_entry
+from ._display.messages import FIT_MESSAGES, MESSAGES, Facts, advice, first_bad_entry, found_level
 from ._display.plots import plot_histories
 from ._display.tables import html_table
 from ._transforms import is_traced
@@ -77,6 +77,7 @@ class Context(NamedTuple):
     has_data: bool = False
     is_fit: bool = False
     surplus: int = 0  # of equations over unknowns
+    finds_noise: bool = False
 
 
 @jax.tree_util.register_dataclass
@@ -96,6 +97,8 @@ class Solution:
         aux: F's second output at `x`, with `has_aux`.
         history: A `History`, with `history=N`.
         covariance: That of the ravelled x, from `least_squares` with `covariance=True`.
+        noise_level: With `noise_level="auto"`, the least error on the rows kept out, scaled up to a
+            2-norm over all rows; 0 at a root.
     """
 
     x: Any
@@ -113,6 +116,7 @@ class Solution:
     _bad_row: Array | None = None  # of the data, after a failure; negative if there is none
     covariance: Array | None = None
     _start_norm: Array | None = None
+    noise_level: Array | None = None
 
     @property
     def stage_name(self) -> Any:
@@ -219,6 +223,8 @@ class Solution:
         facts = f"|F(x)| = {norm:.2e} after {steps} steps and {passes} passes{where}."
         name = Status(status).name
         headline = (FIT_MESSAGES if context.is_fit else MESSAGES)[name][0]
+        if status == Status.NOISE_LEVEL_REACHED and self.noise_level is not None:
+            facts += found_level(np.asarray(self.noise_level)[member], context.stages[stage])
         if status <= Status.NOISE_LEVEL_REACHED:
             return f"{headline}: {facts}"
         start_norm = np.nan if self._start_norm is None else np.asarray(self._start_norm)[member]

@@ -32,7 +32,7 @@ def solve(
     rtol: float | Array | None = None,
     max_steps: int = 100_000,
     max_passes: int | None = None,
-    noise_level: float | Array | None = None,
+    noise_level: float | Array | str | None = None,
     noise_factor: float | None = None,
     bounds: tuple[PyTree, PyTree] | None = None,
     project: Callable[[PyTree], PyTree] | None = None,
@@ -67,6 +67,7 @@ def solve(
         max_passes: The limit on evaluations of F, jvps and vjps together. The default is 20 for
             each step allowed, and at least two million.
         noise_level: The 2-norm of the noise in the residual. Stop at `noise_factor` times it.
+            With `data`, "auto" stops when rows that are kept out of the steps no longer improve.
         noise_factor: At least 1; 1.1 by default.
         bounds: (lower, upper), each a scalar, a pytree like x0, or None for an open side.
         project: A function that maps a pytree like x0 into the feasible set.

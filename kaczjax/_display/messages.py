@@ -37,6 +37,10 @@ _OBSTACLE = (
     "If a bound is to take the place of an equation where x meets it, as in an obstacle problem, "
     "then solve min(x - lower, F(x)) = 0 without bounds."
 )
+_NEVER_IMPROVED = (
+    "The error on the rows kept out never fell, or rose again past its start. Either x0 is as good "
+    "as these data allow, or the steps need another start, bounds or row_scale."
+)
 _FAR_FALL = 1e-3  # of |F|. A run that stalls below this has met noise, not the lack of a root
 
 FIT_MESSAGES = MESSAGES | {
@@ -77,7 +81,7 @@ def advice(run: Facts, context: Any) -> str:
         parts.append('The Jacobian is sparse, and linear_solver="sparse" would factor it.')
     if context.is_fit and set(context.linear_solvers) == {"Krylov"}:
         parts.append('If J is very ill conditioned, try linear_solver="dense".')
-    if context.method != "auto" and not context.is_fit:
+    if context.method != "auto" and not (context.is_fit or context.finds_noise):
         parts.append('Try method="auto", which solves many more systems.')
     if context.single_precision:
         parts.append(
@@ -87,7 +91,14 @@ def advice(run: Facts, context: Any) -> str:
     return " ".join(parts)
 
 
+def found_level(level: float, stage: str) -> str:
+    wild = " A few rows stood far from the rest, and were left out." * (stage == "quantile")
+    return f" The rows kept out put that level at {level:.2e}.{wild}"
+
+
 def _for_a_root(run: Facts, context: Any) -> list[str]:
+    if context.finds_noise:
+        return [_NEVER_IMPROVED if run.status == "STALLED" else MESSAGES[run.status][1]]
     parts = []
     has_stopped = run.status in ("STALLED", "STATIONARY")
     is_tall = context.has_data or context.surplus > 0

@@ -46,7 +46,7 @@ def _watched(setup: Setup, watch: Watch) -> Packed[State]:
         passes = NEVER if watch.bar is None else before.passes + 16 + before.passes // 64
         run = program.resume(setup, run, Limits(watch.next_stop(before.steps), passes))
         after = run.state.unpack()
-        jax.debug.callback(watch.notify, before.steps, after.steps, after.passes, after.here.norm)
+        jax.debug.callback(watch.notify, before.steps, after.steps, after.passes, after.shown_norm)
         return run
 
     def goes_on(run: Snapshot) -> Any:

@@ -46,6 +46,7 @@ class _Report(NamedTuple):
     bad_row: Array | None
     covariance: Array | None
     start_norm: Array
+    noise_level: Array | None
 
 
 def solution_of(setup: Setup, state: Packed[State]) -> Solution:
@@ -62,6 +63,7 @@ def solution_of(setup: Setup, state: Packed[State]) -> Solution:
         has_data=problem.table is not None,
         is_fit=problem.is_fit,
         surplus=problem.f.size - problem.x.size,
+        finds_noise=problem.finds_noise,
     )
     trees = arrays._replace(
         x=problem.equations.x_tree(arrays.x),
@@ -70,7 +72,7 @@ def solution_of(setup: Setup, state: Packed[State]) -> Solution:
         # A jitted function that returned NaN would set off the check.
         history=arrays.history if jax.debug_nans.value else published(arrays.history),
     )
-    return Solution(*trees[:-4], context, *trees[-4:])
+    return Solution(*trees[:-5], context, *trees[-5:])
 
 
 @bounded_jit
@@ -108,7 +110,14 @@ def _report(task: Task, packed: Packed[State], places: Array) -> _Report:
         bad_row=_bad_row(constant(problem), constant(x), ~success),
         covariance=marked(covariance(problem, x, success), mark) if task.wants_covariance else None,
         start_norm=state.start_norm,
+        noise_level=_noise_level(state, status),
     )
+
+
+def _noise_level(state: State, status: Array) -> Array | None:
+    if state.sampling is None or (looks := state.sampling.looks) is None:
+        return None
+    return jnp.where(status == int(Status.CONVERGED), 0, looks.least)
 
 
 def differentiable(task: Task, state: State, x: Vector, found: Array) -> tuple[Vector, Any]:

@@ -71,7 +71,7 @@ def advance(
                     now = _fetch(state := _after_a_loop(setup, state, now))
                 if problem.is_sampled and check.is_due(now, limits):
                     now = _fetch(state := _check(setup, state))
-            watch.notify(steps, now.steps, now.passes, now.here.norm)
+            watch.notify(steps, now.steps, now.passes, now.shown_norm)
             if time.perf_counter() > deadline:
                 break
     return Snapshot(state, memories)

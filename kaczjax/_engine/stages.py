@@ -24,6 +24,7 @@ from ..methods._contract import (
     Origin,
     first_status,
 )
+from ..methods._noisy_rows import Settling
 from . import history
 from .setup import Setup
 from .state import BEGIN, CHECK, POLISH, SEARCH, State, at_start
@@ -117,11 +118,20 @@ def _review_sample(setup: Setup, state: State) -> State:
     has_ended = (state.status != RUNNING) & (review.duty != CHECK)
     is_search = has_ended & (review.duty == SEARCH)
     is_root = has_ended & (review.duty == POLISH) & (state.status == int(Status.CONVERGED))
-    duty = jnp.where(is_search & bool(setup.plan.polisher), POLISH, CHECK)
+    may_be_root = is_search & bool(setup.plan.polisher)
+    if (looks := sampling.looks) is not None:  # a level near rounding may be no noise at all
+        may_be_root &= (looks.outcome == RUNNING) | (
+            looks.least < setup.problem.eps**0.5 * looks.start
+        )
+    duty = jnp.where(may_be_root, POLISH, CHECK)
     duty = jnp.where(has_ended, duty, jnp.where(review.duty == CHECK, SEARCH, review.duty))
+    status = jnp.where(has_ended, RUNNING, state.status)
+    if any(isinstance(stage.method, Settling) for stage in setup.plan.stages):
+        settles = (status == int(Status.NOISE_LEVEL_REACHED)) & (state.stage == 0)
+        status = jnp.where(settles & (state.steps > 0), NO_STEP, status)
     return state._replace(
         here=select(is_search & (duty == POLISH), sampling.candidate, state.here),
-        status=jnp.where(has_ended, RUNNING, state.status),
+        status=status,
         phase=jnp.where(has_ended, BEGIN, state.phase),
         review=review._replace(
             duty=duty.astype(np.int32),

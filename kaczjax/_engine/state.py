@@ -12,7 +12,9 @@ from .._inputs.data.rows import NO_ROW
 from .._inputs.data.table import Part
 from .._linear.vector import Vector
 from .._solution import History, Status
+from .._transforms import select
 from ..methods._contract import RUNNING
+from ..methods._noisy_rows import Mean
 from .setup import NEVER, Limits, Setup
 
 # What the next turn of the loop does.
@@ -43,6 +45,30 @@ class Point(NamedTuple):
         return self._replace(weighted_norm=merit)
 
 
+class Looks(NamedTuple):
+    """What the rows kept out have shown. Their errors are scaled up to all rows."""
+
+    mean: Mean
+    best: Vector
+    start: Any  # the error where the stage began; zero until that is known
+    latest: Any
+    least: Any
+    usual: Any  # the least without wild rows
+    rival: Any  # that of an earlier stage's answer, which stands unless it is beaten
+    first_step: Any
+    next_step: Any
+    slow: Any  # looks in a row that gained little
+    outcome: Any
+    trims: Any
+    saw_wild_rows: Any
+
+    @staticmethod
+    def at(x: Vector, step: Any) -> Looks:
+        zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
+        mean, inf, no = Mean(x, count, zero + 0.5), zero + jnp.inf, count != 0
+        return Looks(mean, x, zero, inf, inf, inf, inf, step, step, count, count + RUNNING, no, no)
+
+
 class Sampling(NamedTuple):
     """What a run with `data` keeps besides."""
 
@@ -51,6 +77,7 @@ class Sampling(NamedTuple):
     credit: Any  # passes over a batch or sample that have been counted, but not yet made
     checks: Any
     doubts: Any  # checks in a row that refuted the samples, and showed little gain
+    looks: Looks | None  # with noise_level="auto"
 
 
 class Review(NamedTuple):
@@ -97,6 +124,13 @@ class State(NamedTuple):
     def has_failed(self) -> Any:
         return self.status >= int(Status.STALLED)
 
+    @property
+    def shown_norm(self) -> Any:
+        """For a progress bar or a callback."""
+        if self.sampling is None or (looks := self.sampling.looks) is None:
+            return self.here.norm
+        return select(looks.latest < np.inf, looks.latest, self.here.norm)
+
     def has_steps(self, limits: Limits, last_step: Any = NEVER) -> Any:
         """Only those of a search count."""
         return ((self.steps < limits.steps) & (self.steps < last_step)) | (self.duty != SEARCH)
@@ -120,7 +154,8 @@ def at_start(setup: Setup, history: History | None) -> State:
     if problem.is_sampled:
         assert problem.table is not None
         pinned = jnp.full((problem.table.size(Part.BATCH) + 1) // 2, NO_ROW, jnp.int32)
-        sampling = Sampling(point, pinned, count, count, count)
+        looks = Looks.at(x, count) if problem.finds_noise else None
+        sampling = Sampling(point, pinned, count, count, count, looks)
     return State(
         here=point,
         best=point,

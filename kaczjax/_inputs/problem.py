@@ -55,6 +55,7 @@ class Problem:
     table: Table | None = None
     share: float = field(default=1.0, metadata={"static": True})  # of the data's rows, that it has
     is_fit: bool = field(default=False, metadata={"static": True})  # so a minimum is sought
+    finds_noise: bool = field(default=False, metadata={"static": True})  # by rows kept out
     could_be_sparse: bool = field(default=False, metadata={"static": True})  # if asked to
     is_dense: bool = field(default=False, metadata={"static": True})  # whatever its size
     dense_limit: int = field(default=sizes.MOST_UNKNOWNS, metadata={"static": True})
@@ -249,6 +250,7 @@ def read_problem(
         read_constraint(bounds, project, equations, start),
         key=None if key is None else _read_key(key),
         table=table,
+        finds_noise=sampling is not None and sampling.keeps_rows_out,
     )
     if row_scale is not None:
         problem = _with_row_scale(problem, row_scale)

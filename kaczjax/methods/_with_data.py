@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from .._inputs.data import views
@@ -13,6 +14,7 @@ from ._auto import Auto
 from ._averaged import ABNKAm
 from ._contract import Method, Origin, Patience, Stage
 from ._levenberg_marquardt import LevenbergMarquardt
+from ._noisy_rows import Averaging, Settling
 from ._sweeping import Sweeping
 
 _STEPS_TO_HALVE = 50  # slower than this, projections finish sooner
@@ -37,6 +39,8 @@ _AUTO = (
 
 
 def stages_with_data(method: Method, problem: Problem) -> tuple[Stage, ...]:
+    if problem.finds_noise:
+        return _finding_noise(method, problem)
     if isinstance(method, Auto):
         pairs = [(stage, views.view(problem, stage.method.reads)) for stage in _AUTO]
         suitable = [pair for pair in pairs if pair[0].method.suits(pair[1])] or pairs[:1]
@@ -46,5 +50,21 @@ def stages_with_data(method: Method, problem: Problem) -> tuple[Stage, ...]:
         )
     else:
         stages = method.stages(views.view(problem, method.reads))
+    if problem.noise is not None and isinstance(plain := stages[0].method, ABNKAm):
+        settling = Stage(stages[0].label, Settling(steps=Averaging(plain=plain)), Origin.HERE)
+        stages = (stages[0], settling, *stages[1:])
     # The paper's methods stay as published.
     return stages if method.reads is Part.BATCH or not problem.has_vjp() else (*stages, _ALL_ROWS)
+
+
+def _finding_noise(method: Method, problem: Problem) -> tuple[Stage, ...]:
+    """No row is left out before the steps have tried to fit it, since it may only be rare."""
+    batch = views.view(problem, Part.BATCH)
+    plain = method if isinstance(method, ABNKAm) else ABNKAm().bind(batch, ())
+    stages = (
+        Stage("abnkam", Averaging(plain=plain)),
+        Stage("quantile", Averaging(plain=plain, trims=np.True_)),
+    )
+    # Ill conditioning can look like noise to a step. A factored sample settles if there is a root.
+    is_small = problem.x.size <= problem.dense_limit and views.may_factor_sample(problem)
+    return (_AUTO[1], *stages) if isinstance(method, Auto) and is_small else stages

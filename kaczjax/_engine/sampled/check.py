@@ -5,9 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from ..._control import not_before, when
 from ..._goals import targets
+from ..._inputs.data.rows import NO_ROW
 from ..._inputs.problem import Problem
 from ..._solution import Status
 from ..._transforms import select
@@ -15,6 +17,7 @@ from ...methods._contract import RUNNING, first_status
 from .. import history
 from ..setup import Limits
 from ..state import BEGIN, CHECK, Sampling, State
+from . import kept_out
 from .sweep import sweep
 
 _MOST_DOUBTS = 3
@@ -52,6 +55,11 @@ def _check(problem: Problem, state: State, limits: Limits) -> State:
         is_root = is_finite & is_strict & (found.sizes.max() == 0)
     is_noise = point.norm <= targets.noise_target(problem)
     is_best = is_root | is_noise | (point.merit < state.best.merit)
+    if (looks := sampling.looks) is not None:
+        seen = kept_out.verdict(looks, has_ended & ~is_root, point.merit)
+        is_best = is_root | seen.is_answer | (is_best & jnp.isinf(looks.rival))
+        is_noise, looks = seen.is_noise, seen.looks
+        state = state._replace(stage=state.stage - seen.yields.astype(np.int32))
 
     # The rows that the samples have missed join them, and the method tries again.
     was_misled = ~state.has_failed | is_strict | ~(point.norm <= _MISLEADING * state.here.norm)
@@ -59,8 +67,16 @@ def _check(problem: Problem, state: State, limits: Limits) -> State:
     excess, last_excess = (jnp.maximum(p.norm - target, 0) for p in (point, state.best))
     doubts = jnp.where(excess < last_excess / 2, 0, sampling.doubts + 1)
     retries = has_ended & ~(is_root | is_noise) & was_misled & (doubts < _MOST_DOUBTS)
+    if looks is not None:  # rows that look wild may only be rare, so they get one such try
+        may_be_rare = seen.has_wild_rows & (sampling.pinned == NO_ROW).all()
+        retries = jnp.where(
+            looks.outcome == RUNNING, retries, may_be_rare & (doubts < _MOST_DOUBTS)
+        )
     floor = jnp.where(is_strict | ~is_finite, 0, _OUTLYING * point.norm / table.count**0.5)
     is_pinned = has_ended & (found.sizes > floor) & (is_finite | jnp.isinf(found.sizes))
+    pinned = jnp.where(is_pinned, found.worst, sampling.pinned)
+    if looks is not None:  # wild rows must not fill the next stage's batches
+        pinned = jnp.where(retries, pinned, NO_ROW)
     status = first_status(
         (is_root, Status.CONVERGED),
         (is_noise, Status.NOISE_LEVEL_REACHED),
@@ -87,10 +103,11 @@ def _check(problem: Problem, state: State, limits: Limits) -> State:
         phase=jnp.int32(BEGIN),
         sampling=Sampling(
             candidate=sampling.candidate,
-            pinned=jnp.where(is_pinned, found.worst, sampling.pinned),
+            pinned=pinned,
             credit=jnp.int32(0),
             checks=sampling.checks + 1,
             doubts=jnp.where(retries, doubts, 0),
+            looks=looks,
         ),
     )
     # A run that has only met a limit can be resumed as if it had not.

@@ -23,10 +23,12 @@ from ..._inputs.problem import Noise, Problem, Tolerances
 from ..._linear.refinement import ULPS
 from ..._transforms import select
 from ...methods._contract import Stepper
+from ...methods._noisy_rows import Averaging, Settling
 from .. import loop
 from ..plan import per_pass
 from ..setup import Limits
 from ..state import BEGIN, POLISH, TRY, Point, State
+from . import kept_out
 
 _MARGIN = 0.03  # of the tolerance; more steps cost less than a check that fails
 _EARLY = 10
@@ -57,10 +59,15 @@ def iterate(
     some, per = views.view(problem, part), per_pass(problem, part)
     scale = some.share**0.5
 
+    split = None
+    if isinstance(method, Averaging):
+        split, looks = kept_out.split_of(problem), kept_out.on_entry(state, wanted)
+        given, memory = memory, looks.mean
+        pause = pause._replace(steps=jnp.minimum(pause.steps, looks.next_step))
+
     def on_rows(number: Any) -> Problem:
-        return _aimed(
-            whole if part is Part.ALL else views.drawn(whole, part, number), problem, state
-        )
+        rows = whole if part is Part.ALL else views.drawn(whole, part, number, split)
+        return _aimed(rows, problem, state, method)
 
     def own(passes: Any) -> Array:
         return jnp.clip(passes - state.passes, 0, LARGEST_COUNT // 2 // per) * per + sampling.credit
@@ -96,7 +103,7 @@ def iterate(
     credit = sampling.credit + passes * per - inner.passes
     # Estimates from different batches are too rough to say which point is the best.
     candidate = inner.here if part is Part.BATCH else inner.best
-    return inner._replace(
+    later = inner._replace(
         here=select(inner.passes > 0, _scaled(inner.here, 1 / scale), state.here),
         best=state.best,
         start_norm=state.start_norm,
@@ -106,7 +113,11 @@ def iterate(
             candidate=select(wanted & (state.duty != POLISH), candidate, sampling.candidate),
             credit=credit,
         ),
-    ), memory
+    )
+    if not isinstance(method, Averaging):
+        return later, memory
+    looks = looks._replace(mean=memory)
+    return kept_out.on_exit(problem, method, state, later, looks, wanted), given
 
 
 def _scaled(point: Point, scale: float) -> Point:
@@ -117,7 +128,7 @@ def _with_norms(point: Point, change: Callable[[Array], Array]) -> Point:
     return Point(point.x, *jax.tree.map(change, point[1:]))
 
 
-def _aimed(some: Problem, whole: Problem, state: State) -> Problem:
+def _aimed(some: Problem, whole: Problem, state: State, method: Stepper) -> Problem:
     """The problem on some rows, with targets that should satisfy those on all."""
     scale, noise = some.share**0.5, whole.noise
     is_exact = some.share == 1 and whole.tolerances is not None
@@ -125,6 +136,10 @@ def _aimed(some: Problem, whole: Problem, state: State) -> Problem:
     if whole.uses_default_rule:  # a search can leave the last digits to polishing, and may have to
         early = jnp.maximum(atol * _EARLY / _MARGIN, ULPS * whole.eps * scale * state.best.norm)
         atol = jnp.where(state.duty == POLISH, atol, early)
+    if isinstance(method, Averaging):  # wild rows leave no root, though a batch may have one
+        atol = jnp.where(method.trims, -1, atol)
+    if isinstance(method, Settling):
+        noise = None
     if noise is not None and some.share < 1:
         noise = Noise(scale * noise.level, (1 + noise.factor) / 2)
     return replace(some, tolerances=Tolerances(atol, 0 * atol), noise=noise)

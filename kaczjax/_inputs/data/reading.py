@@ -21,6 +21,7 @@ from . import sparse
 from .host import HostArray
 from .independence import check_independence, check_shapes, trace_on_some
 from .rows import Chunk, Chunks, Column, take
+from .split import FEWEST_ROWS, kept_count
 from .table import InChunks, Table
 
 _CHUNK_BYTES, _CHUNK_ROWS = 2**20, 2**12  # a chunk stays in the cache between its products
@@ -29,6 +30,8 @@ _SAMPLE_BYTES = 2**28
 _MOST_BATCH_BYTES = 2**32
 _OVERSAMPLING = 4  # equations for each unknown; a sample's condition is then near that of all rows
 _FEWEST_SAMPLED = 32  # equations beyond those
+_ROWS_OVER_X = 4  # the bytes of a default batch, over those of x
+_STEPS_TO_READ = 32  # all rows, at least, where their noise is to average out
 
 
 class Sampling(NamedTuple):
@@ -39,6 +42,7 @@ class Sampling(NamedTuple):
     default_batch: Callable[[int], int]  # equations, from the number of unknowns
     needs_sample: bool  # so there is nothing to gain unless that is less than all rows
     outlives_call: bool
+    keeps_rows_out: bool
 
 
 def prepare_with_data(
@@ -75,7 +79,10 @@ def prepare_with_data(
             f"batch_size={batch} would read {size:,} bytes of the memmap into memory at once. "
             f"The limit is {_MOST_BATCH_BYTES:,}."
         )
-    if batch >= count or (asked.needs_sample and asked.batch_size is None and sample >= count):
+    is_futile = asked.needs_sample and asked.batch_size is None and sample >= count
+    if asked.keeps_rows_out:
+        _check_split(count, batch)
+    elif batch >= count or is_futile:
         rows = tuple(map(owned, arrays))
         return whole.given(rows), start, Table(rows, whole, Chunks(count, 1, count))
 
@@ -142,12 +149,31 @@ def _sizes(asked: Sampling, whole: Equations, count: int, row_bytes: int) -> tup
     unknowns, per_row = whole.signature.x.size, whole.signature.f.size // count
     batch = asked.batch_size
     if batch is None:
-        batch = -(-asked.default_batch(unknowns) // per_row)
+        least, most = (-(-asked.default_batch(n) // per_row) for n in (1, unknowns))
+        # Enough that the work on x is the lesser part of a step. More rows would gain less each.
+        worth = _ROWS_OVER_X * unknowns * whole.signature.x.dtype.itemsize // row_bytes
+        batch = min(max(worth, least), most)
+        if asked.keeps_rows_out:  # on noise, a projection onto b > n equations overshoots by b / n
+            gentle = min(count // _STEPS_TO_READ, _OVERSAMPLING * unknowns // per_row)
+            batch = min(batch, max(gentle, _FEWEST_SAMPLED))
     check_count("batch_size", batch, least=1)
     if is_traced(batch):
         raise TypeError("batch_size sets the size of arrays, so it must be a Python integer.")
     sample = -(-(_OVERSAMPLING * unknowns + _FEWEST_SAMPLED) // per_row)
     return int(batch), max(int(batch), min(sample, _SAMPLE_BYTES // row_bytes))
+
+
+def _check_split(count: int, batch: int) -> None:
+    if count < FEWEST_ROWS:
+        raise ValueError(
+            f'noise_level="auto" keeps rows out of the steps, and needs {FEWEST_ROWS} or more, '
+            f"but data has {count}. Give the level as a number, or use kaczjax.least_squares."
+        )
+    if batch > (used := count - kept_count(count)):
+        raise ValueError(
+            f'noise_level="auto" leaves {used} of the {count} rows to the steps, but '
+            f"batch_size={batch}."
+        )
 
 
 def _column(array: Any, may_wait: bool, has_aux: bool) -> Column:

@@ -15,6 +15,7 @@ from ..._linear.vector import Vector
 from ..equations import Equations
 from ..problem import Problem
 from . import rows
+from .split import Split
 from .table import Part, joint_norm
 
 Norms = tuple[Array, Any]  # of the residual, and of the weighted one if there are weights
@@ -35,16 +36,23 @@ def view(problem: Problem, part: Part) -> Problem:
     return _on(problem, part, problem.table.equations_for(part))
 
 
-def drawn(problem: Problem, part: Part, number: Array) -> Problem:
+def drawn(problem: Problem, part: Part, number: Array, split: Split | None = None) -> Problem:
     """The problem on the batch or the sample of this number."""
     table = problem.table
     assert table is not None
-    key = jax.random.fold_in(problem.key_at(number), part.value)
-    chosen = rows.draw(key, table.count, table.size(part))
+    if split is None:
+        key = jax.random.fold_in(problem.key_at(number), part.value)
+        chosen = rows.draw(key, table.count, table.size(part))
+    else:
+        chosen = split.batch(number)
     if table.pinned is not None:
         # A batch of one must leave some turns to the other rows.
         pinned = jnp.where((len(chosen) > 1) | (number % 2 == 0), table.pinned, rows.NO_ROW)
         chosen = rows.with_pinned(chosen, pinned)
+    return on_rows(problem, part, chosen)
+
+
+def on_rows(problem: Problem, part: Part, chosen: Array) -> Problem:
     return _reading(problem, part, lambda column: rows.take(column, chosen))
 
 
