@@ -7,6 +7,7 @@ correction, with rounding errors added to the residual. The caller solves for it
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -39,6 +40,7 @@ class Rows(NamedTuple):
     backward_error: Any  # the largest
     are_small: Any  # all of them
     are_rounding: Any  # and could be no smaller
+    are_noise: Any  # so a step from here would be a random one
     has_run_off: Any  # they are small only because x has gone so far
     is_near: Any  # |F| is so small that a method may be unable to reduce it
     passes: Any
@@ -53,7 +55,7 @@ def unjudged(f: Vector, merit: Array) -> Rows:
     """With the linear problem of a plain Newton step."""
     zero, no = np.zeros((), f.dtype), np.False_
     unit, passes = usable_unit(merit), np.int32(0)
-    return Rows(-1.0 * f, abs(f), unit, unit, zero, zero, zero, no, no, no, no, passes)
+    return Rows(-1.0 * f, abs(f), unit, unit, zero, zero, zero, no, no, no, no, no, passes)
 
 
 def judge_rows(
@@ -100,6 +102,8 @@ def judge_rows(
         backward_error=error,
         are_small=are_small,
         are_rounding=error <= rounding,
+        # The more rows there are, the larger is the largest of their rounding errors.
+        are_noise=error <= 2 * max(1, math.log(f.size)) * problem.eps,
         has_run_off=has_run_off,
         is_near=are_small | (norm <= near),
         passes=jnp.where(wanted, passes + spent, 0),

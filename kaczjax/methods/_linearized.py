@@ -191,8 +191,7 @@ class Linearized(Stepper):
         later, ready = polish.after(rows, error), proposal.ready | (wanted & ~solves)
         status = select(self.polishes, later.status(rows, error, has_step), proposal.status)
         later = select(is_detour, after_detour, later)
-        # Only another estimate of that error is needed, and a step made of rounding could spoil x.
-        stays = error <= THREE_DIGITS
+        stays = rows.are_noise & (error <= THREE_DIGITS)  # for another estimate of that error
         # A solve that has begun shows that no detour was due.
         polish = polish._replace(came_by=select(solves, NOTHING, polish.came_by))
         return proposal._replace(

@@ -187,7 +187,9 @@ def _is_settled(
     noise = 2 * eps * terms / problem.f.size**0.5  # in any one direction
     is_flat &= found.offset <= eps ** (1 / 3) * merit + 1.5 * found.reach + noise
     # Rounding x scatters the steps, so take a few more before leaving 0.5 % of |f| ungained.
-    is_flat &= (10 * found.reach <= merit) | (idle >= _TRIES)
+    is_flat &= (
+        (10 * found.reach <= merit) | (idle >= _TRIES) | (merit <= eps**0.5 * turn.start_merit)
+    )
     is_precise = _is_within(found.step, eps**0.75 * x)
     is_precise &= found.reach <= eps ** (2 / 3) * merit + 4 * eps * terms
     # Newton's method slows down only in rounding, or where the Hessian is singular.
