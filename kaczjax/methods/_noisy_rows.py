@@ -36,8 +36,8 @@ class Mean(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Averaging(Stepper):
-    """The engine keeps its `Mean`, and ends it; see `sampled/kept_out`."""
+class _ShortSteps(Stepper):
+    """They never stall, so each subclass says what ends them."""
 
     name = "abnkam"
     reads = Part.BATCH
@@ -52,7 +52,8 @@ class Averaging(Stepper):
     def patience_for(self, problem: Problem, memory: Any, last_gain: Array) -> Patience:
         return Patience(0, LARGEST_COUNT)
 
-    def step(self, problem: Problem, turn: Turn, mean: Mean) -> Proposal:
+    def short_step(self, problem: Problem, turn: Turn, mean: Mean) -> Proposal:
+        """Its memory is the mean with this point in it."""
         point = copy.copy(turn.point)
         point.f = when(self.trims, lambda f, _: without_wild_rows(f), point.f)
         turn = turn._replace(point=point)
@@ -66,21 +67,15 @@ class Averaging(Stepper):
         return proposal._replace(memory=later, norm2=alpha**2 * average.g2)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Settling(Stepper):
+class Averaging(_ShortSteps):
+    """The engine keeps its `Mean`, and ends it; see `sampled/kept_out`."""
+
+    def step(self, problem: Problem, turn: Turn, mean: Mean) -> Proposal:
+        return self.short_step(problem, turn, mean)
+
+
+class Settling(_ShortSteps):
     """From a point within a known noise level: two more reads, and a step to the second's mean."""
-
-    name = "abnkam"
-    reads = Part.BATCH
-    needs_peak = True
-
-    steps: Averaging
-
-    def least_passes(self, problem: Problem) -> int:
-        return self.steps.least_passes(problem)
-
-    def patience_for(self, problem: Problem, memory: Any, last_gain: Array) -> Patience:
-        return self.steps.patience_for(problem, memory, last_gain)
 
     def init(self, problem: Problem, zero: Vector, rung: Any, may_pause: bool) -> tuple[Mean, Any]:
         return Mean(zero, np.int32(0), np.asarray(0.25, zero.dtype)), np.int32(0)
@@ -88,7 +83,7 @@ class Settling(Stepper):
     def step(self, problem: Problem, turn: Turn, memory: tuple[Mean, Any]) -> Proposal:
         (mean, taken), read = memory, round(1 / problem.share)
         mean = mean._replace(count=jnp.where(taken <= read, 0, mean.count))
-        proposal = self.steps.step(problem, turn, mean)
+        proposal = self.short_step(problem, turn, mean)
         return proposal._replace(
             step=select(taken == 2 * read, proposal.memory.x - turn.point.x, proposal.step),
             norm2=None,

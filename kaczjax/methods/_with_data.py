@@ -51,7 +51,7 @@ def stages_with_data(method: Method, problem: Problem) -> tuple[Stage, ...]:
     else:
         stages = method.stages(views.view(problem, method.reads))
     if problem.noise is not None and isinstance(plain := stages[0].method, ABNKAm):
-        settling = Stage(stages[0].label, Settling(steps=Averaging(plain=plain)), Origin.HERE)
+        settling = Stage(stages[0].label, Settling(plain=plain), Origin.HERE)
         stages = (stages[0], settling, *stages[1:])
     # The paper's methods stay as published.
     return stages if method.reads is Part.BATCH or not problem.has_vjp() else (*stages, _ALL_ROWS)
