@@ -79,6 +79,68 @@ def test_rows_without_noise_go_on_to_their_root(dtype):
         assert error(sol.x) < 1e3 * np.finfo(dtype).eps ** 0.75
 
 
+def ill_conditioned(kind, seed):
+    rotation = np.linalg.qr(np.random.default_rng(seed).normal(size=(N, N)))[0]
+    return {
+        "units": MATRIX * np.where(np.arange(N) % 2, 1, 1e-4),
+        "gap": MATRIX * np.where(np.arange(N) % 2, 1, 3e-3) @ rotation,
+        "offset": MATRIX @ rotation / 100 + 1 / N,
+        "spread": MATRIX * np.logspace(0, -3, N) @ rotation,
+    }[kind]
+
+
+@pytest.mark.parametrize("kind", ["units", "gap", "offset", "spread"])
+def test_a_plateau_of_ill_conditioning_is_no_noise_level(kind):
+    for seed in range(3):
+        A = ill_conditioned(kind, seed)
+        sol = solve(measured(0, A))
+        assert sol.status == Status.CONVERGED and error(sol.x) < 1e-6
+        noise = 1e-6 * np.random.default_rng(seed).normal(size=M)
+        sol = solve(measured(noise, A))
+        assert sol.status == Status.NOISE_LEVEL_REACHED
+        assert sol.residual_norm < 2 * np.linalg.norm(noise)
+
+
+def test_a_limit_that_cuts_that_test_short_gives_no_success():
+    data = measured(0, ill_conditioned("gap", 0))
+    for limit in range(4, 16):
+        sol = solve(data, max_passes=limit)
+        assert sol.passes <= limit and sol.status in (Status.MAX_PASSES, Status.CONVERGED)
+
+
+def test_rows_of_which_the_mean_cannot_be_fitted_within_bounds_still_end():
+    sol = solve(bounds=(-0.5, 1))
+    fit = scipy.optimize.least_squares(
+        lambda x: np.tanh(MATRIX @ x) - measured()[1], X0, bounds=(-0.5, 1)
+    )
+    assert sol.status == Status.NOISE_LEVEL_REACHED
+    assert sol.residual_norm < 1.1 * np.linalg.norm(fit.fun)
+
+
+@pytest.mark.slow
+def test_a_run_that_diverges_fails():
+    def outward(x, rows):
+        return jnp.cbrt(jnp.cbrt(rows[0] @ (x - ROOT)))  # a projection overshoots ninefold
+
+    data = (MATRIX[:, :1] * np.ones(N) + MATRIX / 100,)
+    sol = quiet_solve(outward, X0, "abnkam", data=data, noise_level="auto", max_steps=3000)
+    assert not sol.success
+
+
+@pytest.mark.slow
+def test_pytrees_with_rows_of_unequal_noise():
+    def both(x, rows):
+        A, fine, coarse = rows
+        return {"fine": A @ x["a"] - fine, "coarse": A @ (x["a"] + x["b"]) - coarse}
+
+    data = MATRIX, MATRIX @ ROOT + NOISE, 30 * NOISE[::-1]
+    scale = {"fine": 1 / SIGMA, "coarse": 1 / (30 * SIGMA)}
+    sol = kaczjax.solve(both, {"a": X0, "b": X0}, data=data, noise_level="auto", row_scale=scale)
+    assert sol.status == Status.NOISE_LEVEL_REACHED
+    assert sol.noise_level == pytest.approx((2 * M) ** 0.5, rel=0.3)
+    assert error(sol.x["a"]) < 5e-3
+
+
 @pytest.mark.slow
 def test_auto_does_not_take_ill_conditioning_for_noise():
     sol = solve(measured(0, MATRIX * np.where(np.arange(N) % 2, 1, 1e-4)), "auto")
@@ -156,6 +218,8 @@ def test_steps_read_all_other_rows_evenly_and_none_kept_out(rows, batch):
     drawn = jax.vmap(split.batch)(jnp.arange(10 * rows // batch, dtype=np.int32))
     counts = np.bincount(drawn.ravel(), minlength=rows)
     assert len(counts) == rows and not counts[split.kept].any()
+    sample = split.sample(jax.random.key(1), rows - len(split.kept))
+    assert_array_equal(sample, np.delete(np.arange(rows), split.kept))
     others = np.delete(counts, split.kept)
     assert others.min() >= 4 and others.max() <= 15
 

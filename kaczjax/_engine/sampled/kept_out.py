@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._control import not_before, when
+from ..._inputs.checks import LARGEST_COUNT
 from ..._inputs.data import views
 from ..._inputs.data.split import Split
 from ..._inputs.data.table import Part
@@ -24,10 +25,14 @@ from ..._transforms import select
 from ...methods._contract import RUNNING
 from ...methods._noisy_rows import Averaging, Mean, without_wild_rows
 from ..plan import per_pass
+from ..setup import Limits
 from ..state import BEGIN, Looks, State
+from . import plateau
 
 _GAIN = 0.04  # a look that shows less is slow, and halves the steps
-_SLOW_LOOKS = 2  # in a row end the run, once the mean has read every row
+_STEADY = 256  # rows kept out, of which one slow look is evidence enough; fewer need two
+_SADDLE_LOOKS = 6  # slow ones in a row, that end a run which is still near its start
+_LONG = 8  # times the cost of a Gauss-Newton step; a run this long can afford one at each look
 _FEWEST_STEPS = 16  # between looks
 _WILD = 1.5  # the error on all rows, over that of the usual ones
 _VERY_WILD = 2  # the same on the way, where slow rows stand out for a while
@@ -42,7 +47,7 @@ def split_of(problem: Problem) -> Split:
 
 
 def on_entry(state: State, wanted: Any) -> Looks:
-    """They begin anew with a stage, and after a check that has pinned rows."""
+    """They begin anew with a stage, after a check that has pinned rows, and off a plateau."""
     assert state.sampling is not None and state.sampling.looks is not None
     looks = state.sampling.looks
     fresh = Looks.at(state.here.x, state.steps)._replace(rival=looks.rival)
@@ -52,16 +57,27 @@ def on_entry(state: State, wanted: Any) -> Looks:
 
 
 def on_exit(
-    problem: Problem, method: Averaging, before: State, state: State, looks: Looks, wanted: Any
+    problem: Problem,
+    method: Averaging,
+    before: State,
+    state: State,
+    looks: Looks,
+    limits: Limits,
+    wanted: Any,
 ) -> State:
     """Look if that is due, and offer the mean as the point to check."""
 
     def look(looks: Looks, needed: Array) -> Looks:
         return _look(not_before(needed, problem)[1], method, looks, state.steps)
 
-    assert state.sampling is not None
     is_due = wanted & (state.status == RUNNING) & (state.phase != BEGIN)
-    looks = when(is_due & (state.steps >= looks.next_step), look, looks)
+    is_due &= state.steps >= looks.next_step
+    looks = when(is_due, look, looks)
+    if plateau.can_be_told(problem):
+        is_long = (state.steps - looks.first_step) // _LONG >= plateau.cost_in(problem, Part.BATCH)
+        is_due &= is_long | (looks.outcome != RUNNING)
+        state, looks = _off_a_plateau(problem, method, state, looks, limits, is_due)
+    assert state.sampling is not None
     is_over = wanted & (looks.outcome != RUNNING)
     x = select(is_over, looks.best, problem.project(looks.mean.x))
     candidate = state.sampling.candidate
@@ -70,6 +86,36 @@ def on_exit(
         status=jnp.where(is_over, looks.outcome, state.status),
         sampling=state.sampling._replace(candidate=candidate._replace(x=x), looks=looks),
         history=_recorded(state.history, before, state.steps, looks),
+    )
+
+
+def _off_a_plateau(
+    problem: Problem, method: Averaging, state: State, looks: Looks, limits: Limits, is_due: Any
+) -> tuple[State, Looks]:
+    """Where Gauss-Newton steps still gain, the run begins again from their point."""
+
+    def sample_at(number: Array) -> Problem:
+        assert problem.table is not None
+        key, size = problem.key_at(state.steps + number), problem.table.size(Part.SAMPLE)
+        return views.on_rows(problem, Part.SAMPLE, split_of(problem).sample(key, size))
+
+    def error_at(x: Vector) -> Array:
+        whole, usual = _errors(problem, x)
+        return jnp.where(method.trims, usual, whole)
+
+    per = per_pass(problem, Part.SAMPLE)
+    budget = jnp.clip(limits.passes - 1 - state.passes, 0, LARGEST_COUNT // 2 // per) * per
+    first = plateau.Descent(looks.best, looks.least, jnp.int32(0), ~is_due)
+    last = plateau.descend(problem, first, sample_at, error_at, method.trims, budget)
+    has_left = last.error < (1 - _GAIN) * looks.least
+    later = state._replace(
+        here=state.here._replace(x=select(has_left, last.x, state.here.x)),
+        phase=jnp.where(has_left, BEGIN, state.phase),
+        passes=state.passes - (-last.passes // per),
+    )
+    return later, looks._replace(
+        mean=looks.mean._replace(x=select(has_left, last.x, looks.mean.x)),
+        outcome=jnp.where(last.is_over & ~has_left, looks.outcome, RUNNING),
     )
 
 
@@ -88,7 +134,8 @@ def _look(problem: Problem, method: Averaging, last: Looks, steps: Array) -> Loo
     # A plateau near the start may be a saddle, which takes a while to leave. Wild rows explain one.
     is_floor = (least < start / 2) | (error > _WILD * usual)
     steps_to_read = per_pass(problem, Part.BATCH)
-    is_over = (slow >= jnp.where(is_floor, 1, 3) * _SLOW_LOOKS) & (last.mean.count >= steps_to_read)
+    enough = jnp.where(is_floor, 1 + (len(split_of(problem).kept) < _STEADY), _SADDLE_LOOKS)
+    is_over = (slow >= enough) & (last.mean.count >= steps_to_read)
     has_improved = (least < (1 - _GAIN) * start) & (error < start)
     outcome = jnp.where(has_improved, int(Status.NOISE_LEVEL_REACHED), int(Status.STALLED))
 

@@ -117,7 +117,7 @@ def iterate(
     if not isinstance(method, Averaging):
         return later, memory
     looks = looks._replace(mean=memory)
-    return kept_out.on_exit(problem, method, state, later, looks, wanted), given
+    return kept_out.on_exit(problem, method, state, later, looks, limits, wanted), given
 
 
 def _scaled(point: Point, scale: float) -> Point:

@@ -82,6 +82,7 @@ def prepare_with_data(
     is_futile = asked.needs_sample and asked.batch_size is None and sample >= count
     if asked.keeps_rows_out:
         _check_split(count, batch)
+        sample = min(sample, count - kept_count(count))
     elif batch >= count or is_futile:
         rows = tuple(map(owned, arrays))
         return whole.given(rows), start, Table(rows, whole, Chunks(count, 1, count))

@@ -19,11 +19,17 @@ Column = Array | HostArray  # a leaf of the data
 NO_ROW = -1
 
 
+def stretches(count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The starts and lengths of `size` nearly equal parts of `count` rows."""
+    edges = (np.arange(size + 1, dtype=np.int64) * count // size).astype(np.int32)
+    return edges[:-1], np.diff(edges)
+
+
 def draw(key: Array, count: int, size: int) -> Array:
     """One row from each of `size` equal stretches, so that sorted data are covered evenly."""
-    edges = np.arange(size + 1, dtype=np.int64) * count // size
-    offsets = jax.random.bits(key, (size,), jnp.uint32) % np.diff(edges).astype(np.uint32)
-    return offsets.astype(jnp.int32) + edges[:-1].astype(np.int32)
+    starts, lengths = stretches(count, size)
+    offsets = jax.random.bits(key, (size,), jnp.uint32) % lengths.astype(np.uint32)
+    return offsets.astype(jnp.int32) + starts
 
 
 def with_pinned(rows: Array, pinned: Array) -> Array:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .rows import draw, stretches
+
 FEWEST_ROWS = 256
 _ONE_IN, _FEWEST_KEPT, _MOST_KEPT = 32, 32, 8192
 _GOLDEN = np.uint32(0x9E3779B9)  # 2^32 over the golden ratio, whose multiples spread most evenly
@@ -35,12 +37,17 @@ class Split(NamedTuple):
 
         Independent draws would weigh the rows unevenly, and so let more of their noise into x.
         """
-        size, kept = len(self.phases), len(self.kept)
-        edges = np.arange(size + 1, dtype=np.int64) * (self.rows - kept) // size
-        lengths = np.diff(edges).astype(np.int32)
+        starts, lengths = stretches(self.rows - len(self.kept), len(self.phases))
         share = (self.phases + _GOLDEN * number.astype(np.uint32)).astype(np.float32) / 2.0**32
         offsets = jnp.minimum((share * lengths.astype(np.float32)).astype(np.int32), lengths - 1)
-        rank = offsets + edges[:-1].astype(np.int32)
+        return self._others(starts + offsets)
+
+    def sample(self, key: Array, size: int) -> Array:
+        return self._others(draw(key, self.rows - len(self.kept), size))
+
+    def _others(self, rank: Array) -> Array:
+        """The rows that have these places among those not kept out."""
+        kept = len(self.kept)
         stretch = jnp.minimum(rank // (self.rows // kept - 1), kept - 1)
         return rank + stretch + (rank + stretch >= self.kept[stretch]).astype(np.int32)
 

@@ -1,0 +1,87 @@
+"""Tell noise from a plateau of ill conditioning. To a projection they look alike.
+
+But noise is what no x can fit: on s equations, a Gauss-Newton step leaves 1 - n / s of its square.
+If such a step leaves much less of a sample, and the rows kept out gain too, then that was no noise.
+A step at most halves the residual, or it would fit the noise along J's weakest directions.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._control import while_loop
+from ..._inputs.data.table import Part
+from ..._inputs.problem import Problem
+from ..._linear.maps import TERM_PROBES, Scaling
+from ..._linear.scaling import fit_columns
+from ..._linear.solvers.interface import Answer, Task
+from ..._linear.solvers.krylov import CGLS, PASSES_PER_ITERATION
+from ..._linear.vector import Vector, usable_unit
+from ..._transforms import select
+from ...methods._noisy_rows import without_wild_rows
+
+_FEW_ROWS = 2**15  # whose products take no time worth saving
+_FEWEST_ITERATIONS = 8  # that could show anything
+_MUCH_LESS = 3 / 4
+_SETUP_PASSES = 1 + TERM_PROBES
+
+
+class Descent(NamedTuple):
+    x: Vector
+    error: Any  # on the rows kept out
+    passes: Any  # over a sample
+    is_over: Any  # the last step gained nothing, and not for want of passes
+
+
+def cost_in(problem: Problem, part: Part) -> int:
+    """What the first step may cost, in iterations on this part: one read of the data."""
+    assert problem.table is not None
+    return max(problem.table.count, _FEW_ROWS) // problem.table.size(part)
+
+
+def can_be_told(problem: Problem) -> bool:
+    assert problem.table is not None
+    equations = problem.table.equations_for(Part.SAMPLE).signature.f.size
+    return equations >= 2 * problem.x.size and cost_in(problem, Part.SAMPLE) >= _FEWEST_ITERATIONS
+
+
+def descend(
+    problem: Problem,
+    first: Descent,
+    sample_at: Callable[[Array], Problem],
+    error_at: Callable[[Vector], Array],
+    trims: Any,
+    budget: Any,
+) -> Descent:
+    """Take such steps for as long as they gain."""
+
+    def goes_on(last: Descent) -> Any:
+        return ~last.is_over & (last.passes + _SETUP_PASSES + PASSES_PER_ITERATION <= budget)
+
+    def step(last: Descent) -> Descent:
+        passes = last.passes + _SETUP_PASSES
+        left = jnp.where(goes_on(last), budget - passes, 0)
+        # Each may cost as much as all before it, so that slow gains do not look like none.
+        most = cost_in(problem, Part.SAMPLE) + last.passes // PASSES_PER_ITERATION
+        answer = _halving(sample := sample_at(passes), last.x, trims, left, most)
+        error = error_at(x := problem.project(last.x + answer.solution))
+        of_noise = 1 - problem.x.size / sample.f.size
+        gains = (answer.residual2 < _MUCH_LESS * of_noise) & (error < last.error)
+        kept = select(gains, (x, error), (last.x, last.error))
+        return Descent(*kept, passes + answer.passes, answer.is_done & ~gains)
+
+    return while_loop(goes_on, step, first)
+
+
+def _halving(sample: Problem, x: Vector, trims: Any, passes: Array, most: Array) -> Answer:
+    point = sample.linearize(x)
+    f, J = select(trims, without_wild_rows(point.f), point.f), point.as_map()
+    is_used = f.map(lambda usual, own: (usual == own).astype(own.dtype), point.f)
+    rows = is_used / usable_unit(f.max_abs())
+    scaling = Scaling(rows, fit_columns(J, rows, passes > 0)[0])
+    task = Task(J, -1 * f, scaling, 0.5, passes, patience=most, most_iterations=most)
+    return CGLS().advance(task, passes > 0, None, False)[0]
