@@ -3,7 +3,10 @@
 An error is the root mean square of rows that no solver sees.
 """
 
+import functools
+import time
 import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +14,8 @@ import numpy as np
 import scans
 import scipy.optimize
 import scipy.sparse
-from common import best_times, machine, parser, table
+from common import RESULTS, best_times, machine, parser, table
+from matplotlib.figure import Figure
 
 import kaczjax
 
@@ -64,12 +68,39 @@ def bare_loop(case, steps, batch=256):
     return lambda: run(case.x0, case.data)
 
 
+def draw(case, path):
+    """Our images until the run ends, and L-BFGS-B's from then until it has caught up."""
+    error, gradient, trail = jax.jit(case.error), jitted_gradient(case), []
+    steps = int(run(case).steps)
+    runs = [lambda k=k: run(case, max_steps=k).x for k in (steps // 8, steps // 3, 2 * steps)]
+    ours = [(seconds, call()) for seconds, call in zip(best_times(runs, 2), runs, strict=True)]
+    gradient(case.x0)
+    trail.append((started := time.perf_counter(), case.x0))
+    lbfgsb(gradient, case.x0, PEER_STEPS // 2, lambda x: trail.append((time.perf_counter(), x)))
+    trail = [(when - started, x) for when, x in trail]
+    limits = [factor * ours[-1][0] for factor in (1, 2, 3)]
+    theirs = [(limit, [x for when, x in trail if when <= limit][-1]) for limit in limits]
+    theirs.append(next((pair for pair in trail if error(pair[1]) <= error(ours[-1][1])), trail[-1]))
+
+    n, figure = round(case.x0.size**0.5), Figure(figsize=(8, 4.4), layout="constrained")
+    middle, brightest = slice(n // 5, -(n // 5)), np.quantile(ours[-1][1], 0.999)
+    grid = figure.subplots(2, 4, subplot_kw={"xticks": [], "yticks": [], "frame_on": False})
+    for row, name, images in zip(grid, ("ABNKAm", "L-BFGS-B"), (ours, theirs), strict=True):
+        row[0].set_ylabel(name)
+        for axes, (seconds, x) in zip(row, images, strict=False):
+            axes.imshow(x.reshape(n, n)[middle, middle], cmap="gray", vmin=0, vmax=brightest)
+            axes.set_title(f"{seconds:.2f} s, error {error(x):.3f}", fontsize="medium")
+    grid[0, 3].text(0.5, 0.5, "has stopped\nby itself", ha="center", va="center")
+    figure.savefig(path, dpi=90)
+
+
+def run(case, data=None, **options):
+    data = data or case.data
+    return kaczjax.solve(case.F, case.x0, "abnkam", data=data, noise_level="auto", **options)
+
+
 def compare(case, repeats):
-    error = jax.jit(lambda x: jnp.sqrt(jnp.mean(case.F(x, case.unseen) ** 2)))
-
-    def solve(data=case.data, **options):
-        return kaczjax.solve(case.F, case.x0, "abnkam", data=data, noise_level="auto", **options)
-
+    error, solve = jax.jit(case.error), functools.partial(run, case)
     sol, gradient, errors = solve().raise_if_failed(), jitted_gradient(case), []
     lbfgsb(gradient, case.x0, PEER_STEPS, lambda x: errors.append(float(error(x))))
     own, least = float(error(sol.x)), min(errors)
@@ -90,6 +121,7 @@ def compare(case, repeats):
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("--scan", help="a real scan too; see scans.real_scan")
+    arguments.add_argument("--output", type=Path, default=RESULTS)
     options = arguments.parse_args()
     warnings.simplefilter("ignore", kaczjax.ConvergenceWarning)
     if options.quick:
@@ -102,6 +134,8 @@ def main():
     print(
         machine(), table(header, [compare(c, 1 if options.quick else 3) for c in cases]), sep="\n\n"
     )
+    options.output.mkdir(parents=True, exist_ok=True)
+    draw(cases[1 if options.scan and not options.quick else 0], options.output / "scan.png")
 
 
 if __name__ == "__main__":

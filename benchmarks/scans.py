@@ -18,6 +18,9 @@ class Case(NamedTuple):
     unseen: tuple
     matrix_model: Callable | None = None  # (line integrals, y) -> the rows and their slopes
 
+    def error(self, x):
+        return jnp.sqrt(jnp.mean(self.F(x, self.unseen) ** 2))
+
 
 def rays(n, angles, offsets):
     """The pixels that each parallel ray meets in an n by n image on [-1, 1]^2, and how far."""
