@@ -140,6 +140,20 @@ def rows_of_data(t):
     return jnp.full(4 // jax.device_count(), sol.x)
 
 
+def root_if_no_noise(t):
+    return kaczjax.solve(lambda x, t: t * (x**3 - 8), 1.0, data=t, noise_level="auto", atol=1e-8).x
+
+
+@per_shard(np.full(4, 2.0), np.linspace(1, 2, 40_000))
+def rows_kept_out(t):
+    return jnp.full(4 // jax.device_count(), root_if_no_noise(t))
+
+
+@explicit(2.0, np.linspace(1, 2, 40_000))
+def sharded_rows_kept_out(t):
+    return root_if_no_noise(t)
+
+
 @explicit(np.cbrt(CUBES))
 def small_system(p):
     return kaczjax.solve(cubic, jnp.ones_like(p), args=p).x
