@@ -26,7 +26,7 @@ from ...methods._contract import RUNNING
 from ...methods._noisy_rows import Averaging, Mean, without_wild_rows
 from ..plan import per_pass
 from ..setup import Limits
-from ..state import BEGIN, Looks, State
+from ..state import BEGIN, TRY, Looks, State
 from . import plateau
 
 _GAIN = 0.04  # a look that shows less is slow, and halves the steps
@@ -47,7 +47,7 @@ def split_of(problem: Problem) -> Split:
 
 
 def on_entry(state: State, wanted: Any) -> Looks:
-    """They begin anew with a stage, after a check that has pinned rows, and off a plateau."""
+    """They begin anew with a stage, and after a check that has pinned rows."""
     assert state.sampling is not None and state.sampling.looks is not None
     looks = state.sampling.looks
     fresh = Looks.at(state.here.x, state.steps)._replace(rival=looks.rival)
@@ -92,7 +92,7 @@ def on_exit(
 def _off_a_plateau(
     problem: Problem, method: Averaging, state: State, looks: Looks, limits: Limits, is_due: Any
 ) -> tuple[State, Looks]:
-    """Where Gauss-Newton steps still gain, the run begins again from their point."""
+    """Where Gauss-Newton steps still gain, the run goes on from their point."""
 
     def sample_at(number: Array) -> Problem:
         assert problem.table is not None
@@ -108,14 +108,14 @@ def _off_a_plateau(
     first = plateau.Descent(looks.best, looks.least, jnp.int32(0), ~is_due)
     last = plateau.descend(problem, first, sample_at, error_at, method.trims, budget)
     has_left = last.error < (1 - _GAIN) * looks.least
-    later = state._replace(
-        here=state.here._replace(x=select(has_left, last.x, state.here.x)),
-        phase=jnp.where(has_left, BEGIN, state.phase),
-        passes=state.passes - (-last.passes // per),
-    )
-    return later, looks._replace(
-        mean=looks.mean._replace(x=select(has_left, last.x, looks.mean.x)),
-        outcome=jnp.where(last.is_over & ~has_left, looks.outcome, RUNNING),
+    step = last.x - state.here.x
+    leap = state._replace(step=step, length=1, step_norm2=step @ step, shortenings=0, phase=TRY)
+    mean = looks.mean._replace(x=last.x, count=0)
+    onward = looks._replace(mean=mean, best=last.x, least=last.error, slow=0)
+    state, looks = select(has_left, (leap, onward), (state, looks))
+    return (
+        state._replace(passes=state.passes - (-last.passes // per)),
+        looks._replace(outcome=jnp.where(last.is_over & ~has_left, looks.outcome, RUNNING)),
     )
 
 

@@ -2,7 +2,7 @@
 
 But noise is what no x can fit: on s equations, a Gauss-Newton step leaves 1 - n / s of its square.
 If such a step leaves much less of a sample, and the rows kept out gain too, then that was no noise.
-A step at most halves the residual, or it would fit the noise along J's weakest directions.
+A step stops once it has halved the residual, or it would fit the noise along weak directions.
 """
 
 from __future__ import annotations
