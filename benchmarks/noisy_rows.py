@@ -107,11 +107,11 @@ def compare(case, repeats):
     steps = 1 + int(np.argmax(np.array(errors) <= max(own, least)))
     gradients = [gradient] + ([csr_gradient(case)] if case.matrix_model else [])
     peers = [lambda both=both: lbfgsb(both, case.x0, steps) for both in gradients]
-    # Two runs that are cut short differ only by their steps, and a few looks.
+    # Two runs that are cut short differ only by their steps, and a few looks. That is noisy.
     few, many = int(sol.steps) // 4, int(sol.steps) - 1
     cut = [lambda k=k: solve(max_steps=k) for k in (few, many)]
-    calls = [solve, *cut, bare_loop(case, many - few), *peers]
-    seconds, short, long, bare, *others = best_times(calls, repeats)
+    short, long, bare = best_times([*cut, bare_loop(case, many - few)], repeats**2)
+    seconds, *others = best_times([solve, *peers], repeats)
     speeds = [f"{other / seconds:.1f}" for other in others] + [""] * (2 - len(others))
     corrupted = float(error(solve(case.corrupted).raise_if_failed().x))
     ratios = (f"{ratio:.2f}" for ratio in (corrupted / own, (long - short) / bare))
