@@ -5,11 +5,11 @@ from __future__ import annotations
 import contextlib
 import functools
 import inspect
+import math
 from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
 
 import jax
-import numpy as np
 
 from ._inputs.names import our_name, unknown_argument
 from ._solution import Solution
@@ -40,7 +40,7 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def _refuse_nan(solution: Solution) -> None:
-    if not is_traced(solution) and np.isnan(solution.residual_norm):
+    if not is_traced(solution) and math.isnan(solution.residual_norm):
         raise FloatingPointError(f"{solution.message} Call F(x0) to see which operation gives NaN.")
 
 
