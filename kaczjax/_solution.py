@@ -78,6 +78,7 @@ class Context(NamedTuple):
     is_fit: bool = False
     surplus: int = 0  # of equations over unknowns
     finds_noise: bool = False
+    may_be_plateau: bool = False  # a level that was found, since the test for that was left out
 
 
 @jax.tree_util.register_dataclass
@@ -224,7 +225,8 @@ class Solution:
         name = Status(status).name
         headline = (FIT_MESSAGES if context.is_fit else MESSAGES)[name][0]
         if status == Status.NOISE_LEVEL_REACHED and self.noise_level is not None:
-            facts += found_level(np.asarray(self.noise_level)[member], context.stages[stage])
+            level = np.asarray(self.noise_level)[member]
+            facts += found_level(level, context.stages[stage], context.may_be_plateau)
         if status <= Status.NOISE_LEVEL_REACHED:
             return f"{headline}: {facts}"
         start_norm = np.nan if self._start_norm is None else np.asarray(self._start_norm)[member]

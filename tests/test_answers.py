@@ -247,10 +247,11 @@ def test_abnkam_confirms_many_multiple_roots_at_once(n):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="scaled CGLS gives no step where the terms span 1e300")
 def test_abnkam_polishes_a_chain_whose_jacobian_vanishes_at_the_root():
     system = kaczjax.problems.SCALABLE["singular"](300)
-    assert quiet_solve(system.F, system.x0, "abnkam").success
+    for factor in (1, 10, 100):  # on the way, one unknown falls to 1e-301
+        sol = kaczjax.solve(system.F, factor * system.x0, "abnkam")
+        assert sol.success and not np.any(sol.x)
 
 
 @pytest.mark.slow

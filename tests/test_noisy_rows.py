@@ -101,6 +101,43 @@ def test_a_plateau_of_ill_conditioning_is_no_noise_level(kind):
         assert sol.residual_norm < 2 * np.linalg.norm(noise)
 
 
+def sparse_rows(m, n, per_row, gap):
+    rng = np.random.default_rng(0)
+    places, truth = rng.integers(n, size=(m, per_row)), rng.normal(size=n)
+    values = rng.normal(size=(m, per_row)) * np.where(places % 2, 1, 1 / gap)
+    return (places, values, (truth[places] * values).sum(1)), truth
+
+
+def solve_sparse(data, n):
+    def F(x, rows):
+        return (x[rows[0]] * rows[1]).sum(1) - rows[2]
+
+    return quiet_solve(F, np.zeros(n), "abnkam", data=data, noise_level="auto")
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_nor_is_it_with_many_unknowns_and_few_rows():
+    data, truth = sparse_rows(15_000, 1500, per_row=8, gap=30)
+    sol = solve_sparse(data, truth.size)
+    assert sol.status == Status.CONVERGED and np.abs(sol.x - truth).max() < 1e-10
+
+    A = np.random.default_rng(0).normal(size=(6000, 1100)) * np.where(np.arange(1100) % 2, 1, 1e-2)
+    data = jnp.asarray(A), A.sum(1)
+    sol = kaczjax.solve(
+        lambda x, rows: rows[0] @ x - rows[1], 0 * A[0], data=data, noise_level="auto", rtol=1e-8
+    )
+    assert sol.status == Status.CONVERGED and np.abs(sol.x - 1).max() < 1e-4
+
+
+@pytest.mark.slow
+def test_where_that_test_is_left_out_the_message_says_so():
+    data, truth = sparse_rows(20_000, 4000, per_row=40, gap=100)
+    sol = solve_sparse(jax.tree.map(jnp.asarray, data), truth.size)
+    assert sol.status == Status.NOISE_LEVEL_REACHED and "ill conditioning" in sol.message
+    assert "ill conditioning" not in solve().message
+
+
 def test_a_limit_that_cuts_that_test_short_gives_no_success():
     data = measured(0, ill_conditioned("gap", 0))
     for limit in range(4, 16):

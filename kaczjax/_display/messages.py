@@ -41,6 +41,10 @@ _NEVER_IMPROVED = (
     "The error on the rows kept out never fell, or rose again past its start. Either x0 is as good "
     "as these data allow, or the steps need another start, bounds or row_scale."
 )
+_PLATEAU = (
+    " If that is more than the noise in these data, ill conditioning may have held the steps up, "
+    "and kaczjax.least_squares can go on from this x."
+)
 _FAR_FALL = 1e-3  # of |F|. A run that stalls below this has met noise, not the lack of a root
 
 FIT_MESSAGES = MESSAGES | {
@@ -91,21 +95,22 @@ def advice(run: Facts, context: Any) -> str:
     return " ".join(parts)
 
 
-def found_level(level: float, stage: str) -> str:
+def found_level(level: float, stage: str, may_be_plateau: bool) -> str:
     wild = " A few rows stood far from the rest, and were left out." * (stage == "quantile")
-    return f" The rows kept out put that level at {level:.2e}.{wild}"
+    return f" The rows kept out put that level at {level:.2e}.{wild}{_PLATEAU * may_be_plateau}"
 
 
 def _for_a_root(run: Facts, context: Any) -> list[str]:
-    if context.finds_noise:
+    has_fallen = run.norm <= _FAR_FALL * run.start_norm
+    if context.finds_noise and not (has_fallen and run.status == "STALLED"):
         return [_NEVER_IMPROVED if run.status == "STALLED" else MESSAGES[run.status][1]]
     parts = []
     has_stopped = run.status in ("STALLED", "STATIONARY")
-    is_tall = context.has_data or context.surplus > 0
+    is_tall = (context.has_data or context.surplus > 0) and not context.finds_noise
     if context.constrained:
         parts.append("There may be no root within the bounds or the projection's set.")
         parts += [_OBSTACLE] * (context.surplus == 0)
-    if has_stopped and run.norm <= _FAR_FALL * run.start_norm:
+    if has_stopped and has_fallen:
         parts.append(
             "|F| has become small, but that is not enough. If x is far from x0, it may have run "
             "off to where F only tends to zero. Otherwise F is noisy at this level, from rounding "

@@ -25,6 +25,7 @@ from .._transforms import bounded_jit, constant
 from ..methods._contract import MINIMUM, RUNNING, first_status
 from .covariance import covariance
 from .history import published, without_untaken_step
+from .sampled import plateau
 from .setup import Setup, Task
 from .state import State
 
@@ -64,6 +65,7 @@ def solution_of(setup: Setup, state: Packed[State]) -> Solution:
         is_fit=problem.is_fit,
         surplus=problem.f.size - problem.x.size,
         finds_noise=problem.finds_noise,
+        may_be_plateau=problem.finds_noise and not plateau.can_be_told(problem),
     )
     trees = arrays._replace(
         x=problem.equations.x_tree(arrays.x),

@@ -214,6 +214,13 @@ class Linearized(Stepper):
         """Also whether the step is fit for polishing, and the forward error if that was tested."""
         ladder = self.ladder(problem)
         answer, paused, error = self._solve(problem, turn, memory, rows, wanted)
+        if self.is_matrix_free:
+            # An unknown whose column has all but vanished gets a correction that overflows. No
+            # stage follows this one, so it is cut to a length from which a leap can recover.
+            limit = _DRIFT * turn.extent
+            answer = answer._replace(
+                solution=answer.solution.map(lambda d: jnp.clip(d, -limit, limit))
+            )
         norm2 = answer.solution @ answer.solution
         is_usable = answer.is_solved | self._will_do(ladder, turn, memory, answer, norm2)
         if may_hold(self.polishes):  # only a verdict needs every digit
@@ -344,8 +351,10 @@ class Linearized(Stepper):
 
         effort = memory.effort or Effort.begin(problem)
         accuracy = select(ladder.is_fallback(memory.rung), rows.tolerance_if_singular, THREE_DIGITS)
-        # Polishing has nothing to fall back on, and must leave passes for its test.
-        thorough = accuracy, 4 * Effort.begin(problem).patience, np.int32(root.MOST_PASSES)
+        # Polishing has nothing to fall back on, and must leave passes for its test. Most of a tall
+        # system's rounding errors are outside the range of J, so its whole solve is a plateau.
+        patience = (16 if problem.f.size > problem.x.size else 4) * Effort.begin(problem).patience
+        thorough = accuracy, patience, np.int32(root.MOST_PASSES)
         forcing = select(turn.is_probe, problem.eps**0.5, effort.forcing)
         usual = forcing, effort.patience, np.int32(0)
         tolerance, patience, spare = select(self.polishes, thorough, usual)

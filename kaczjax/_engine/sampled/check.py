@@ -56,7 +56,7 @@ def _check(problem: Problem, state: State, limits: Limits) -> State:
     is_noise = point.norm <= targets.noise_target(problem)
     is_best = is_root | is_noise | (point.merit < state.best.merit)
     if (looks := sampling.looks) is not None:
-        seen = kept_out.verdict(looks, has_ended & ~is_root, point.merit)
+        seen = kept_out.verdict(looks, has_ended & ~is_root, point.merit, state.best.merit)
         is_best = is_root | seen.is_answer | (is_best & jnp.isinf(looks.rival))
         is_noise, looks = seen.is_noise, seen.looks
         state = state._replace(stage=state.stage - seen.yields.astype(np.int32))

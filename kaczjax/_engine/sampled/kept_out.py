@@ -16,7 +16,7 @@ from jax import Array, lax
 from ..._control import not_before, when
 from ..._inputs.checks import LARGEST_COUNT
 from ..._inputs.data import views
-from ..._inputs.data.split import Split
+from ..._inputs.data.split import Split, kept_count
 from ..._inputs.data.table import Part
 from ..._inputs.problem import Problem
 from ..._linear.vector import Vector
@@ -30,7 +30,7 @@ from ..state import BEGIN, TRY, Looks, State
 from . import plateau
 
 _GAIN = 0.04  # a look that shows less is slow, and halves the steps
-_STEADY = 256  # rows kept out, of which one slow look is evidence enough; fewer need two
+_MANY_KEPT = 256  # rows kept out, of which one slow look is evidence enough; fewer need two
 _SADDLE_LOOKS = 6  # slow ones in a row, that end a run which is still near its start
 _LONG = 8  # times the cost of a Gauss-Newton step; a run this long can afford one at each look
 _FEWEST_STEPS = 16  # between looks
@@ -100,13 +100,12 @@ def _off_a_plateau(
         return views.on_rows(problem, Part.SAMPLE, split_of(problem).sample(key, size))
 
     def error_at(x: Vector) -> Array:
-        whole, usual = _errors(problem, x)
-        return jnp.where(method.trims, usual, whole)
+        return _errors(problem, method, x)[0]
 
     per = per_pass(problem, Part.SAMPLE)
     budget = jnp.clip(limits.passes - 1 - state.passes, 0, LARGEST_COUNT // 2 // per) * per
     first = plateau.Descent(looks.best, looks.least, jnp.int32(0), ~is_due)
-    last = plateau.descend(problem, first, sample_at, error_at, method.trims, budget)
+    last = plateau.descend(problem, first, looks.start, sample_at, error_at, method.trims, budget)
     has_left = last.error < (1 - _GAIN) * looks.least
     step = last.x - state.here.x
     leap = state._replace(step=step, length=1, step_norm2=step @ step, shortenings=0, phase=TRY)
@@ -121,8 +120,7 @@ def _off_a_plateau(
 
 def _look(problem: Problem, method: Averaging, last: Looks, steps: Array) -> Looks:
     x, taken = problem.project(last.mean.x), steps - last.first_step
-    whole, usual = _errors(problem, x)
-    error = jnp.where(method.trims, usual, whole)
+    error, whole, usual = _errors(problem, method, x)
     start = jnp.where(last.start == 0, error, last.start)
     # The first look sets no mark, since rows that have just been pinned will upset the others.
     least = jnp.where(taken > 0, jnp.fmin(error, last.least), jnp.inf)
@@ -134,7 +132,8 @@ def _look(problem: Problem, method: Averaging, last: Looks, steps: Array) -> Loo
     # A plateau near the start may be a saddle, which takes a while to leave. Wild rows explain one.
     is_floor = (least < start / 2) | (error > _WILD * usual)
     steps_to_read = per_pass(problem, Part.BATCH)
-    enough = jnp.where(is_floor, 1 + (len(split_of(problem).kept) < _STEADY), _SADDLE_LOOKS)
+    assert problem.table is not None
+    enough = jnp.where(is_floor, 1 + (kept_count(problem.table.count) < _MANY_KEPT), _SADDLE_LOOKS)
     is_over = (slow >= enough) & (last.mean.count >= steps_to_read)
     has_improved = (least < (1 - _GAIN) * start) & (error < start)
     outcome = jnp.where(has_improved, int(Status.NOISE_LEVEL_REACHED), int(Status.STALLED))
@@ -160,12 +159,13 @@ def _look(problem: Problem, method: Averaging, last: Looks, steps: Array) -> Loo
     )
 
 
-def _errors(problem: Problem, x: Vector) -> tuple[Array, Array]:
-    """The norm of the rows kept out, and that without wild ones, as if they were all rows."""
+def _errors(problem: Problem, method: Averaging, x: Vector) -> tuple[Array, Array, Array]:
+    """Norms of the rows kept out, as if they were all: those that count, all, and the usual."""
     batches = split_of(problem).kept_in_batches()
     f = lax.map(lambda rows: views.on_rows(problem, Part.BATCH, rows).weighted(x), batches)
     scale = (problem.f.size / f.size) ** 0.5
-    return scale * f.norm(), scale * without_wild_rows(f).norm()
+    whole, usual = scale * f.norm(), scale * without_wild_rows(f).norm()
+    return jnp.where(method.trims, usual, whole), whole, usual
 
 
 class Verdict(NamedTuple):
@@ -176,8 +176,8 @@ class Verdict(NamedTuple):
     looks: Looks
 
 
-def verdict(looks: Looks, has_ended: Array, merit: Array) -> Verdict:
-    """On the best mean, whose norm on all rows is `merit`.
+def verdict(looks: Looks, has_ended: Array, merit: Array, lowest: Array) -> Verdict:
+    """On the best mean, whose norm on all rows is `merit`. Earlier points reached `lowest`.
 
     Wild rows that have had their say either hold most of the residual, or have been fitted at the
     cost of the others. Only a run without them can tell the latter from rows that are just rare.
@@ -187,7 +187,8 @@ def verdict(looks: Looks, has_ended: Array, merit: Array) -> Verdict:
     is_good = has_ended & (looks.outcome == int(Status.NOISE_LEVEL_REACHED)) & ~has_wild_rows
     is_good &= jnp.isfinite(merit)
     is_doubted = is_good & ~looks.trims & looks.saw_wild_rows
-    wins = is_good & (_BETTER * looks.least <= looks.rival)
+    to_beat = jnp.where(looks.trims, jnp.minimum(looks.rival, lowest), looks.rival)
+    wins = is_good & (_BETTER * looks.least <= to_beat)
     yields = has_ended & ~wins & jnp.isfinite(looks.rival)
     later = looks._replace(
         rival=jnp.where(is_doubted, looks.usual, looks.rival),

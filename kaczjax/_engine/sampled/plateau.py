@@ -3,6 +3,8 @@
 But noise is what no x can fit: on s equations, a Gauss-Newton step leaves 1 - n / s of its square.
 If such a step leaves much less of a sample, and the rows kept out gain too, then that was no noise.
 A step stops once it has halved the residual, or it would fit the noise along weak directions.
+
+No cheaper test can tell, since a weak direction shows only once the strong ones are solved for.
 """
 
 from __future__ import annotations
@@ -14,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._control import while_loop
+from ..._inputs.data.rows import bytes_per_row
 from ..._inputs.data.table import Part
 from ..._inputs.problem import Problem
 from ..._linear.maps import TERM_PROBES, Scaling
@@ -25,7 +28,9 @@ from ..._transforms import select
 from ...methods._noisy_rows import without_wild_rows
 
 _FEW_ROWS = 2**15  # whose products take no time worth saving
-_FEWEST_ITERATIONS = 8  # that could show anything
+_FEW_BYTES = 2**23  # likewise
+_PER_DECADE = 8  # iterations; the further the error has fallen, the weaker a direction it may hide
+_SPARSE = 4  # x has this many times the bytes of such a row
 _MUCH_LESS = 3 / 4
 _SETUP_PASSES = 1 + TERM_PROBES
 
@@ -38,26 +43,36 @@ class Descent(NamedTuple):
 
 
 def cost_in(problem: Problem, part: Part) -> int:
-    """What the first step may cost, in iterations on this part: one read of the data."""
+    """What the first step may always cost, in iterations on this part: one read of the data."""
     assert problem.table is not None
     return max(problem.table.count, _FEW_ROWS) // problem.table.size(part)
 
 
 def can_be_told(problem: Problem) -> bool:
-    assert problem.table is not None
-    equations = problem.table.equations_for(Part.SAMPLE).signature.f.size
-    return equations >= 2 * problem.x.size and cost_in(problem, Part.SAMPLE) >= _FEWEST_ITERATIONS
+    """Not on a large scan or the like, where the test would take most of the run."""
+    table, x = problem.table, problem.x
+    assert table is not None
+    row_bytes = bytes_per_row(table.columns)
+    is_cheap = cost_in(problem, Part.SAMPLE) >= _PER_DECADE
+    is_cheap |= table.size(Part.SAMPLE) * row_bytes <= _FEW_BYTES
+    is_dense = _SPARSE * row_bytes > x.size * x.dtype.itemsize
+    return table.equations_for(Part.SAMPLE).signature.f.size >= 2 * x.size and (
+        is_cheap or is_dense
+    )
 
 
 def descend(
     problem: Problem,
     first: Descent,
+    start_error: Array,
     sample_at: Callable[[Array], Problem],
     error_at: Callable[[Vector], Array],
     trims: Any,
     budget: Any,
 ) -> Descent:
     """Take such steps for as long as they gain."""
+    decades = jnp.log10(jnp.clip(start_error / first.error, 10, 1 / problem.eps))
+    fewest = jnp.maximum(cost_in(problem, Part.SAMPLE), (_PER_DECADE * decades).astype(jnp.int32))
 
     def goes_on(last: Descent) -> Any:
         return ~last.is_over & (last.passes + _SETUP_PASSES + PASSES_PER_ITERATION <= budget)
@@ -66,7 +81,7 @@ def descend(
         passes = last.passes + _SETUP_PASSES
         left = jnp.where(goes_on(last), budget - passes, 0)
         # Each may cost as much as all before it, so that slow gains do not look like none.
-        most = cost_in(problem, Part.SAMPLE) + last.passes // PASSES_PER_ITERATION
+        most = fewest + last.passes // PASSES_PER_ITERATION
         answer = _halving(sample := sample_at(passes), last.x, trims, left, most)
         error = error_at(x := problem.project(last.x + answer.solution))
         of_noise = 1 - problem.x.size / sample.f.size

@@ -20,7 +20,7 @@ from ..layout import PyTree, Skeleton, is_numeric, owned, stack_number_lists, ta
 from . import sparse
 from .host import HostArray
 from .independence import check_independence, check_shapes, trace_on_some
-from .rows import Chunk, Chunks, Column, take
+from .rows import Chunk, Chunks, Column, bytes_per_row, take
 from .split import FEWEST_ROWS, kept_count
 from .table import InChunks, Table
 
@@ -71,7 +71,7 @@ def prepare_with_data(
     axes |= axes_of(start)
     check_shapes(whole, count)
     check_independence(whole, on_any, start)
-    row_bytes = max(1, sum(array.dtype.itemsize * math.prod(array.shape[1:]) for array in arrays))
+    row_bytes = bytes_per_row(arrays)
     batch, sample = _sizes(asked, whole, count, row_bytes)
     is_on_disk = any(isinstance(array, np.memmap) for array in arrays)
     if is_on_disk and (size := min(batch, count) * row_bytes) > _MOST_BATCH_BYTES:

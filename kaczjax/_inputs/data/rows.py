@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -39,6 +40,10 @@ def with_pinned(rows: Array, pinned: Array) -> Array:
         pinned, np.int32(NO_ROW), [(0, len(rows) - 1 - stride * (len(pinned) - 1), stride - 1)]
     )
     return jnp.where(spread == NO_ROW, rows, spread)
+
+
+def bytes_per_row(columns: Sequence[Any]) -> int:
+    return max(1, sum(column.dtype.itemsize * math.prod(column.shape[1:]) for column in columns))
 
 
 def take(column: Column, rows: Array) -> Array:
