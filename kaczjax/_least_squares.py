@@ -31,6 +31,7 @@ def least_squares(
     has_aux: bool = False,
     bounds: tuple[PyTree, PyTree] | None = None,
     row_scale: PyTree = None,
+    rtol: float | None = None,
     covariance: bool = False,
     linear_solver: str = "auto",
     dense_limit: int = MOST_UNKNOWNS,
@@ -43,7 +44,7 @@ def least_squares(
     derivative_rtol: float | None = None,
     derivative_max_passes: int = DEFAULTS["derivative_max_passes"],
 ) -> Solution:
-    """Minimise |F(x, *args)|^2, as precisely as rounding allows. There is no tolerance to set.
+    """Minimise |F(x, *args)|^2, as precisely as rounding allows unless you pass `rtol`.
 
     It works alone and under jit, vmap, scan and differentiation.
 
@@ -56,6 +57,7 @@ def least_squares(
         has_aux: F returns (residual, aux).
         bounds: (lower, upper), each a scalar, a pytree like x0, or None for an open side.
         row_scale: Positive weights w like the residual, such as 1 / sigma. Minimise |w F|^2.
+        rtol: Succeed as soon as a step could gain less than this share of |F|^2.
         covariance: Fill `Solution.covariance` with s^2 (J^T J)^-1, where s^2 = |F|^2 / (m - n).
         linear_solver: "dense", "krylov" or "sparse"; or "auto", which chooses.
         dense_limit: With at most this many unknowns the Jacobian is formed and factored.

@@ -11,7 +11,15 @@ import numpy as np
 from jax import Array
 
 from ._display.estimates import estimates, is_unknown
-from ._display.messages import FIT_MESSAGES, MESSAGES, Facts, advice, first_bad_entry, found_level
+from ._display.messages import (
+    FIT_MESSAGES,
+    MESSAGES,
+    SETTLED,
+    Facts,
+    advice,
+    first_bad_entry,
+    found_level,
+)
 from ._display.plots import plot_histories
 from ._display.tables import html_table
 from ._transforms import is_traced
@@ -79,6 +87,7 @@ class Context(NamedTuple):
     surplus: int = 0  # of equations over unknowns
     finds_noise: bool = False
     may_be_plateau: bool = False  # a level that was found, since the test for that was left out
+    has_rtol: bool = False  # in a fit
 
 
 @jax.tree_util.register_dataclass
@@ -224,6 +233,10 @@ class Solution:
         facts = f"|F(x)| = {norm:.2e} after {steps} steps and {passes} passes{where}."
         name = Status(status).name
         headline = (FIT_MESSAGES if context.is_fit else MESSAGES)[name][0]
+        if status == Status.DIVERGED and context.stages[stage] == "damped":
+            return f"{SETTLED[0]}: {facts} {SETTLED[1]}"
+        if status == Status.CONVERGED and context.has_rtol:
+            headline = "Converged, as far as rtol asks"
         if status == Status.NOISE_LEVEL_REACHED and self.noise_level is not None:
             level = np.asarray(self.noise_level)[member]
             facts += found_level(level, context.stages[stage], context.may_be_plateau)

@@ -51,6 +51,16 @@ def test_a_known_minimum_is_found_to_rounding_in_any_units(solver):
         assert_allclose(sol.x / units, TRUTH, rtol=1e-11)
 
 
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
+def test_rtol_is_the_share_of_the_cost_that_may_be_left(solver):
+    whole = fit(decay, X0, args=(T, Y), linear_solver=solver)
+    for rtol in (1e-2, 1e-5, 1e-9):
+        sol = fit(decay, X0, args=(T, Y), linear_solver=solver, rtol=rtol)
+        assert sol.success and sol.passes < whole.passes
+        assert sol.residual_norm**2 <= (1 + 1.5 * rtol) * whole.residual_norm**2
+
+
 def test_meyers_function_from_far_away():
     y = [34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744]
     y = np.array([*y, 8261, 7030, 6005, 5147, 4427, 3820, 3307, 2872.0])

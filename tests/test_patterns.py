@@ -69,7 +69,7 @@ def products(matrix, dtype=np.float64, calls=None):
 
         return product
 
-    return Products(of(matrix), of(matrix.T), matrix.shape[0], float(np.finfo(dtype).eps))
+    return Products(of(matrix), of(matrix.T), matrix.shape, float(np.finfo(dtype).eps))
 
 
 PATTERNS = [

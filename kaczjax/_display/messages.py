@@ -68,6 +68,11 @@ FIT_MESSAGES = MESSAGES | {
         "From this start the fit has no minimum. Try bounds, another start or a simpler model.",
     ),
 }
+SETTLED = (
+    "The cost has settled, but some parameters run off to infinity",
+    "A step would gain under 1e-6 of |F|^2, but there is no minimum to verify, as with points that "
+    "a bundle cannot place. The other parameters are of use. Pass rtol=1e-6 to accept this.",
+)
 
 
 class Facts(NamedTuple):

@@ -150,8 +150,11 @@ def _evaluate(problem: Problem, method: Stepper, state: State, memory: Any, is_a
 
 def _measure(problem: Problem, method: Stepper, x: Vector) -> tuple[Evaluation, Point]:
     if problem.is_chunked:  # so all rows are meant, of which only the norms can be kept
-        point = Point(x, *views.norms_on_all_rows(problem, x))
-        return Evaluation(lambda _: Vector((point.merit,)), x), point
+        norms, gradient = views.read_all_rows(problem, x, method.needs_gradient)
+        point = Point(x, *norms)
+        summary = Evaluation(lambda _: Vector((point.merit,)), x)
+        summary.gradient = gradient
+        return summary, point
     evaluation = problem.linearize(x) if method.needs_products else Evaluation(problem.weighted, x)
     merit = evaluation.f.norm(evaluation.peak if method.needs_peak else None)
     if problem.row_weights is None:

@@ -63,6 +63,7 @@ def solution_of(setup: Setup, state: Packed[State]) -> Solution:
         could_be_sparse=problem.could_be_sparse,
         has_data=problem.table is not None,
         is_fit=problem.is_fit,
+        has_rtol=problem.least_gain is not None,
         surplus=problem.f.size - problem.x.size,
         finds_noise=problem.finds_noise,
         may_be_plateau=problem.finds_noise and not plateau.can_be_told(problem),

@@ -14,6 +14,7 @@ from .._linear.vector import Vector
 from .._solution import Status
 from .._transforms import select
 from ..methods._contract import (
+    ADRIFT,
     FAR,
     MINIMUM,
     NO_STEP,
@@ -59,6 +60,10 @@ def move_on(setup: Setup, state: State) -> State:
             state, origin = _review(setup, state)
     if len(setup.plan.stages) > 1:
         state, origin = _hand_over(setup, state, origin)
+    if setup.problem.gram is not None:
+        state = state._replace(
+            status=select(state.status == ADRIFT, np.int32(Status.DIVERGED), state.status)
+        )
     is_internal = state.status > int(max(Status))
     state = state._replace(status=jnp.where(is_internal, int(Status.STALLED), state.status))
     x = _point_at(setup, state, origin)
@@ -149,6 +154,8 @@ def _hand_over(setup: Setup, state: State, origin: Any) -> tuple[State, Array]:
     goes_on, ahead = state.status == NO_STEP, np.arange(len(stages), dtype=np.int32) - state.stage
     # If rounding hides the answer, no search can do better.
     is_hopeful = jnp.isfinite(state.best.norm) & (state.status != UNCERTAIN)
+    if setup.problem.gram is not None:
+        is_hopeful &= state.status != ADRIFT
     has_chance = (ahead > 0) & (is_hopeful | np.array([s.method.is_guaranteed for s in stages]))
     if Origin.HERE in origins:
         has_chance &= (origins != Origin.HERE.value) | (goes_on & (ahead == 1))

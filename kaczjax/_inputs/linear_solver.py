@@ -7,6 +7,7 @@ from dataclasses import replace
 import jax
 
 from .._linear.sizes import MOST_UNKNOWNS, ON_REQUEST
+from .._linear.sparse.structure import Analysis
 from .._transforms import constant, is_staging, is_traced
 from .data.table import Part
 from .probing import analysis_of
@@ -51,21 +52,21 @@ def with_linear_solver(
         obstacle = "F has no reverse-mode derivative"
     if not may_factor:
         obstacle = 'this method\'s steps are least-squares solves; use "newton" or "auto"'
+    structure, reason, gram = Analysis(None, obstacle) if obstacle else analysis_of(problem)
     if choice == "sparse":
         _refuse(choice, obstacle)
-        structure, reason = analysis_of(problem)
-        if structure is None:
+        if structure is None and gram is None:
             _refuse(choice, f"F has no pattern to use: {reason}")
-        assert structure is not None
-        return replace(problem, structure=replace(structure, cost=None))
+        structure = structure and replace(structure, cost=None)
+        return replace(problem, structure=structure, gram=gram, factors_at_once=gram is not None)
 
-    structure, reason = (None, obstacle) if obstacle else analysis_of(problem)
-    if structure is None:
+    if structure is None and gram is None:
         return problem
+    found = replace(problem, structure=structure, gram=gram)
     # A call to the host would keep the user's program from being exported, or cached on disk.
-    if reason or (structure.core.needs_host and is_staging()):
+    if reason or (found.calls_the_host and is_staging()):
         return replace(problem, could_be_sparse=True)
-    return replace(problem, structure=structure)
+    return found
 
 
 def _refuse(choice: str, obstacle: str) -> None:

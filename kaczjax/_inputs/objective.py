@@ -19,7 +19,9 @@ from .._linear.triangle import Spectrum, blur_of, column_norms
 from .._linear.vector import Operator, Vector, ratio
 from .._shards import varying_like
 from .data import views
+from .data.importance import Sample
 from .data.rows import Chunk
+from .data.table import Part, joint_norm
 from .problem import Problem
 
 T = TypeVar("T")
@@ -60,10 +62,18 @@ class _Rows:
 
 
 class Objective:
-    """`unit` is about |f|, and keeps products in range."""
+    """`unit` is about |f|, and keeps products in range. A `sample` stands in for chunked data."""
 
-    def __init__(self, problem: Problem, x: Vector, unit: Any, has_curvature: bool = False) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        x: Vector,
+        unit: Any,
+        has_curvature: bool = False,
+        sample: Sample | None = None,
+    ) -> None:
         self.problem, self.x, self.unit, self.has_curvature = problem, x, unit, has_curvature
+        self._sample = sample
         self._whole = None if problem.is_chunked else _Rows(self, problem.weighted, 0)
 
     def _fold(self, add: Callable[[T, _Rows], T], first: T) -> T:
@@ -76,14 +86,31 @@ class Objective:
             weighted = views.on_chunk(problem, chunk).weighted
             return add(total, _Rows(self, lambda y: table.unseen(chunk, weighted(y)), chunk.number))
 
+        def add_block(number: Array, total: T) -> T:
+            rows, weights = (array[number] for array in self._sample or ())
+            weighted = views.on_rows(problem, Part.ALL, rows).weighted
+            return add(total, _Rows(self, lambda y: table.by_row(weights, weighted(y)), number))
+
+        if self._sample is not None:
+            return lax.optimization_barrier(repeat(len(self._sample.rows), add_block, first))
         return lax.optimization_barrier(table.chunks.fold(add_chunk, first))
 
     def _sum(self, term: Callable[[_Rows], Vector]) -> Vector:
         return self._fold(lambda total, rows: total + term(rows), self.x.zeros())
 
+    def jacobian(self) -> LinearMap:
+        """If the rows are not chunked."""
+        assert self._whole is not None
+        return self._whole.point.as_map()
+
+    def norm(self) -> Array:
+        """|f| / unit."""
+        zero = jnp.zeros((), self.x.dtype)
+        return self._fold(lambda total, rows: joint_norm(total, rows.f.norm()), zero)
+
     def gradient(self) -> Vector:
         """J^T f / unit."""
-        return self._sum(lambda rows: rows.point.vjp(rows.f))
+        return self._sum(lambda rows: rows.point.pull_back(rows.f))
 
     def product(self, v: Vector) -> Vector:
         """With J^T J; or if `has_curvature`, with the Hessian J^T J + S."""
@@ -116,14 +143,14 @@ class Objective:
 
         return self._fold(add, jnp.zeros((self.x.size,) * 2, self.x.dtype))
 
-    def column_norms(self) -> Vector:
-        """Those of J, roughly, from `TERM_PROBES` vjps."""
+    def column_norms(self, probes: int = TERM_PROBES) -> Vector:
+        """Those of J, roughly, from so many vjps."""
 
         def add(k: Array, total: Vector) -> Vector:
             probe = self._sum(lambda r: r.point.vjp(r.f.noise(k + TERM_PROBES * r.number)))
             return total + abs(probe)
 
-        return repeat(TERM_PROBES, add, self.x.zeros()) / (0.6 * TERM_PROBES)
+        return repeat(probes, add, self.x.zeros()) / (0.6 * probes)
 
     def is_rounding(self) -> Array:
         """Whether each row is lost among its own terms. This takes `TERM_PROBES` jvps."""
@@ -146,14 +173,14 @@ class Objective:
         peak = self._fold(lambda most, rows: jnp.maximum(most, rows.f.max_abs()), zero)
         return 4 * self.problem.eps * peak
 
-    def gram(self, directions: Array) -> Array:
+    def gram(self, directions: Array | None = None) -> Array:
         """B^T B for B = J `directions`. Unlike a factorisation, it always has a derivative."""
 
         def add(total: Array, rows: _Rows) -> Array:
             image = rows.times(directions)
             return total + matmul(image.T, image)
 
-        return self._fold(add, jnp.zeros_like(directions))
+        return self._fold(add, jnp.zeros((self.x.size,) * 2, self.x.dtype))
 
     def linear_model(self, directions: Array | None = None) -> tuple[Array, Array]:
         """The n by n factor R of J = Q R, or of J `directions`; and Q^T f / unit.
@@ -206,8 +233,7 @@ def most_jacobians(problem: Problem) -> int:
 def merit_at(problem: Problem, x: Vector) -> Array:
     if not problem.is_chunked:
         return problem.weighted(x).norm()
-    plain, weighted = views.norms_on_all_rows(problem, x)
-    return plain if weighted is None else weighted
+    return views.merit_of(views.read_all_rows(problem, x)[0])
 
 
 def _finite(v: Vector) -> Vector:

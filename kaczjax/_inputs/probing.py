@@ -36,14 +36,20 @@ def analysis_of(problem: Problem) -> Analysis:
     if obstacle := _obstacle(equations, start):
         return Analysis(None, obstacle)
     is_made_up = is_traced((equations, start))
+    may_differentiate = problem.is_fit and is_traced(problem)
     layouts = map(_digest, _layouts(equations))
-    slot = _slot((equations.function.program, is_made_up, problem.is_fit, *layouts))
+    slot = _slot(
+        (equations.function.program, is_made_up, problem.is_fit, may_differentiate, *layouts)
+    )
     if not slot:
         from .._linear.sparse.analysis import analyse  # SciPy is slow to import
+        from .._linear.sparse.gram_analysis import analyse_fit
 
-        pattern = pattern_of(equations, start, problem.is_fit)
+        pattern = pattern_of(equations, start)
         if pattern is None:
             slot.append(Analysis(None, "its Jacobian is dense"))
+        elif problem.is_fit:
+            slot.append(analyse_fit(pattern, may_differentiate))
         else:
             slot.append(analyse(pattern, may_border=equations.has_vjp()))
     return slot[0]
@@ -83,35 +89,28 @@ def _digest(value: Any) -> int:
     return zlib.crc32((array if array.dtype.kind in "iu" else np.packbits(array != 0)).data)
 
 
-def pattern_of(equations: Equations, start: Sequence[Array], is_normal: bool = False) -> Any:
-    """A SciPy array of booleans for J, or J^T J + I if `is_normal`; None if that is dense."""
-    from scipy.sparse import eye_array
-
+def pattern_of(equations: Equations, start: Sequence[Array]) -> Any:
+    """A SciPy array of booleans for J; None if that is dense."""
     from .._linear.sparse import detection
 
     rng, signature = np.random.default_rng(0), equations.signature
-    size, program = signature.x.size, equations.function.program
-    rows = max(size, signature.f.size)
+    shape, program = (signature.f.size, signature.x.size), equations.function.program
     # A pattern is local, so that of two points is taken. They lie on either side of the start.
     pairs = [_two_starts(array, rng) for array in start]
-    pairs += [_two_values(value, rows, rng) for value in equations.function.parameters]
+    pairs += [_two_values(value, max(shape), rng) for value in equations.function.parameters]
     with jax.ensure_compile_time_eval():
         points = jax.device_put(list(zip(*pairs, strict=True)))
 
     def product(point: tuple, flat: Array, transposed: bool) -> Array:
         function = replace(equations, function=Traced(program, point[len(start) :]))
         at = Linearization(function, signature.x.pack(point[: len(start)]), program.primitives)
-        v = at.x.unravel(flat)
-        if is_normal:  # with uneven weights, since J's columns may be orthogonal
-            image = at.vjp(abs(at.f.noise(0)) * at.jvp(v)).ravel()
-        else:
-            image = (at.vjp if transposed else at.jvp)(v).ravel()
+        image = (at.vjp(at.f.unravel(flat)) if transposed else at.jvp(at.x.unravel(flat))).ravel()
         return jnp.where(jnp.isfinite(image), image, 0)
 
     @functools.cache
     def compiled(transposed: bool) -> Any:
         """Unlike a jitted function, this runs even while JAX is tracing."""
-        flat = jax.ShapeDtypeStruct((size,), signature.x.dtype)
+        flat = jax.ShapeDtypeStruct((shape[not transposed],), signature.x.dtype)
         return jax.jit(product, static_argnums=2).lower(points[0], flat, transposed).compile()
 
     def apply(transposed: bool, seed: np.ndarray) -> np.ndarray:
@@ -119,16 +118,13 @@ def pattern_of(equations: Equations, start: Sequence[Array], is_normal: bool = F
         first, second = (compiled(transposed)(point, flat) for point in points)
         return np.asarray(first, float) + np.asarray(second, float) / np.pi  # so as not to cancel
 
-    transpose = functools.partial(apply, not is_normal) if equations.has_vjp() else None
-    products = detection.Products(functools.partial(apply, False), transpose, size, signature.eps)
+    transpose = functools.partial(apply, True) if equations.has_vjp() else None
+    products = detection.Products(functools.partial(apply, False), transpose, shape, signature.eps)
     try:
         with np.errstate(all="ignore"):
-            pattern = detection.detect(products)
+            return detection.detect(products)
     except NameError:  # an axis is not bound: F reads other members of a batch
         return None
-    if pattern is None or not is_normal:
-        return pattern
-    return pattern + pattern.T + eye_array(size, dtype=bool)
 
 
 def _two_starts(array: Array, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

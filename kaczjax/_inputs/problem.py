@@ -53,6 +53,9 @@ class Problem:
     key: Array | None = None
     structure: Structure | None = None
     table: Table | None = None
+    least_gain: Array | None = None  # a fit's `rtol`
+    gram: Any = field(default=None, metadata={"static": True})  # a fit's sparse J^T J; see `Gram`
+    factors_at_once: bool = field(default=False, metadata={"static": True})  # that, at any cost
     share: float = field(default=1.0, metadata={"static": True})  # of the data's rows, that it has
     is_fit: bool = field(default=False, metadata={"static": True})  # so a minimum is sought
     finds_noise: bool = field(default=False, metadata={"static": True})  # by rows kept out
@@ -96,6 +99,7 @@ class Problem:
     @property
     def calls_the_host(self) -> bool:
         is_factored_there = self.structure is not None and self.structure.core.needs_host
+        is_factored_there |= self.gram is not None
         return is_factored_there or (self.table is not None and self.table.is_on_host)
 
     @property
@@ -116,9 +120,13 @@ class Problem:
         return jax.eval_shape(self.equations, zero).zeros()
 
     @property
+    def is_sparse(self) -> bool:
+        return self.structure is not None or self.gram is not None
+
+    @property
     def is_small(self) -> bool:
         """Whether to form the Jacobian rather than iterate."""
-        if self.is_dense or self.structure is not None:
+        if self.is_dense or self.is_sparse:
             return self.is_dense
         rows = 0 if self.is_fit and self.is_chunked else self.f.size  # it holds only a chunk's
         fits = sizes.is_small(rows, self.x.size, self.dense_limit, self.is_fit)

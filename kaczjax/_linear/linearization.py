@@ -20,6 +20,8 @@ OBSTACLES = frozenset({"while", "custom_jvp_call", "custom_vjp_call"})
 class Evaluation:
     """A function's value `f` at `x`, for a method that needs no products."""
 
+    gradient: Vector  # only if the method `needs_gradient`
+
     def __init__(self, function: Operator, x: Vector) -> None:
         self.x, self.f = x, lax.optimization_barrier(function(x))
 

@@ -34,6 +34,7 @@ FLAT_MINIMUM = -5  # one that is not isolated, and so has no derivative
 NO_STEP = max(Status) + 1  # the next stage has a better step from here
 FAR = NO_STEP + 1  # from any root, so there is nothing to polish
 UNCERTAIN = FAR + 1  # rounding explains the residual, but leaves x fewer than three digits
+ADRIFT = UNCERTAIN + 1  # a fit's cost has settled, while some unknowns run off to infinity
 
 _MOST_SHORTENINGS = 40
 _LONGEST_RETRY = 1e3  # times the extent
@@ -170,6 +171,7 @@ class Stepper(Method):
     """A method with a loop of its own. It must define `step` and `patience_for`."""
 
     needs_products: ClassVar[bool] = True  # with the Jacobian
+    needs_gradient: ClassVar[bool] = False  # J^T f / |f| of chunked data, from the same read as f
     needs_peak: ClassVar[bool] = False  # the largest |f_i|, which then serves the norm too
     is_guaranteed: ClassVar[bool] = False  # to end soon with its own verdict, from any start
     polishes: ClassVar[Any] = np.False_  # so its steps count only as passes, and end no search

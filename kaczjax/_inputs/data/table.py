@@ -62,11 +62,15 @@ class Table:
         """f without the rows that an earlier chunk had."""
         if self.chunks.length % self.chunks.width == 0:
             return f
+        return self.by_row(chunk.is_unseen, f, lambda mask, a: jnp.where(mask, a, 0))
+
+    def by_row(
+        self, values: Array, f: Vector, combine: Callable = lambda v, a: v.astype(a.dtype) * a
+    ) -> Vector:
+        """The f of a chunk, with each row scaled by one of the values, or else combined with it."""
         layout = self.chunk.signature.f
-        masks = [chunk.is_unseen.reshape(-1, *[1] * (len(shape) - 1)) for shape in layout.shapes]
-        return layout.pack(
-            [jnp.where(m, a, 0) for m, a in zip(masks, layout.unpack(f), strict=True)]
-        )
+        arrays = layout.unpack(f)
+        return layout.pack([combine(values.reshape(-1, *[1] * (a.ndim - 1)), a) for a in arrays])
 
     def residual(self, x: Vector) -> tuple[list[Array], Array]:
         """Its arrays, and its norm."""

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._linear import sizes
-from ..._linear.vector import Vector
+from ..._linear.vector import Vector, usable_unit
 from ..equations import Equations
 from ..problem import Problem
 from . import rows
@@ -60,14 +60,25 @@ def on_chunk(problem: Problem, chunk: rows.Chunk) -> Problem:
     return _reading(problem, Part.ALL, chunk.read)
 
 
-def norms_on_all_rows(problem: Problem, x: Vector) -> Norms:
-    assert problem.table is not None
+def read_all_rows(problem: Problem, x: Vector, with_gradient: bool = False) -> tuple[Norms, Any]:
+    """The norms; and J^T f / |f| for the weighted f, while each chunk is still in the cache."""
+    table = problem.table
+    assert table is not None
 
-    def add(norms: Norms, chunk: rows.Chunk) -> Norms:
+    def add(last: tuple[Norms, Any], chunk: rows.Chunk) -> tuple[Norms, Any]:
         some = on_chunk(problem, chunk)
-        return with_chunk(problem, norms, chunk, some.equations(x))
+        if not with_gradient:
+            return with_chunk(problem, last[0], chunk, some.equations(x)), None
+        point = some.linearize(x)
+        norms = with_chunk(problem, last[0], chunk, some.unweighted(point.f))
+        before, unit = (usable_unit(merit_of(own)) for own in (last[0], norms))
+        return norms, before / unit * last[1] + point.pull_back(table.unseen(chunk, point.f) / unit)
 
-    return problem.table.chunks.fold(add, no_norms(problem))
+    return table.chunks.fold(add, (no_norms(problem), x.zeros() if with_gradient else None))
+
+
+def merit_of(norms: Norms) -> Array:
+    return norms[0] if norms[1] is None else norms[1]
 
 
 def no_norms(problem: Problem) -> Norms:

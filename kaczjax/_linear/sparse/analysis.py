@@ -20,7 +20,7 @@ from .superlu import SuperLU
 _LARGEST_BLOCK = 32
 _WIDEST_BAND = 33
 _WIDEST_BORDER = 32
-_MOST_ENTRIES = 2**26  # that one array of a solve may have
+MOST_ENTRIES = 2**26  # that one array of a solve may have
 _SMALL_FRONT = 400  # any pattern with a front of this order is factored in a moment
 
 
@@ -35,7 +35,7 @@ class _Part(NamedTuple):
         return _Part(self.matrix[rows][:, columns], self.rows[rows], self.columns[columns])
 
 
-def analyse(pattern: csr_array, may_border: bool) -> Analysis:
+def analyse(pattern: csr_array, may_border: bool, may_call_host: bool = True) -> Analysis:
     n = pattern.shape[0]
     whole = _Part(pattern, np.arange(n), np.arange(n))
     part = _without_border(whole) if may_border else whole
@@ -54,7 +54,7 @@ def analyse(pattern: csr_array, may_border: bool) -> Analysis:
         if other and (band is None or other.passes < band.passes):
             part, core = narrow, other
         elif band is None:
-            return _general(matched, graph, n)
+            return _general(matched, graph, n) if may_call_host else Analysis(None)
     core = core or band
     assert core is not None
     nanoseconds = 10 * n * core.passes**1.7
@@ -82,7 +82,7 @@ def _without_border(whole: _Part) -> _Part:
     counts = np.diff(matrix.indptr), np.bincount(matrix.indices, minlength=n)
     rows, columns = (np.flatnonzero(count > max(_WIDEST_BAND, n**0.5)) for count in counts)
     width = max(len(rows), len(columns))
-    if not 0 < width <= _WIDEST_BORDER or width * n > _MOST_ENTRIES:
+    if not 0 < width <= _WIDEST_BORDER or width * n > MOST_ENTRIES:
         return whole
 
     def rest(own: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -96,14 +96,14 @@ def _blocks(matrix: csr_array) -> Blocks | None:
     reach = int(np.abs(rows - columns).max(initial=0))
     for size in range(reach + 1, min(2 * reach + 2, _LARGEST_BLOCK) + 1):
         if n % size == 0 and np.array_equal(rows // size, columns // size):
-            return Blocks(size) if n * size <= _MOST_ENTRIES else None
+            return Blocks(size) if n * size <= MOST_ENTRIES else None
     return None
 
 
 def _band(matrix: csr_array) -> Band | None:
     n, offsets = matrix.shape[0], np.subtract(*matrix.nonzero())
     band = Band(int(offsets.max(initial=1)), -int(offsets.min(initial=-1)))
-    return band if band.passes <= min(_WIDEST_BAND, n, _MOST_ENTRIES // n) else None
+    return band if band.passes <= min(_WIDEST_BAND, n, MOST_ENTRIES // n) else None
 
 
 def _with_full_diagonal(part: _Part) -> _Part | None:
@@ -117,11 +117,11 @@ def _with_full_diagonal(part: _Part) -> _Part | None:
 def _general(part: _Part, graph: csr_array, n: int) -> Analysis:
     fronts, entries = front_sizes(graph), part.matrix.nnz
     fill, longest = (fronts**2).sum(), np.diff(part.matrix.indptr).max()
-    if max(fill, entries, longest * n) > _MOST_ENTRIES:
+    if max(fill, entries, longest * n) > MOST_ENTRIES:
         return Analysis(None, "its Jacobian's factors would need many gigabytes")
     matrix = part.matrix.tocsc()
-    colours = _colours(matrix.indices, matrix.indptr)
-    if (colours.max() + 1) * n > _MOST_ENTRIES:  # each colour takes a product, and all are kept
+    colours = colours_of(matrix.indices, matrix.indptr, matrix.shape[0])
+    if (colours.max() + 1) * n > MOST_ENTRIES:  # each colour takes a product, and all are kept
         return Analysis(None, "reading its Jacobian would need many gigabytes")
     places = np.repeat(colours, np.diff(matrix.indptr)) * len(colours) + matrix.indices
     rows, starts, colours, places = (
@@ -134,9 +134,9 @@ def _general(part: _Part, graph: csr_array, n: int) -> Analysis:
     return Analysis(structure, "its Jacobian's factors would fill in" if fills_in else "")
 
 
-def _colours(rows: np.ndarray, starts: np.ndarray) -> np.ndarray:
+def colours_of(rows: np.ndarray, starts: np.ndarray, height: int) -> np.ndarray:
     """Give each column the first colour that none of its rows has seen. Sets are bits."""
-    seen, colours, all_rows = [0] * (len(starts) - 1), [], rows.tolist()
+    seen, colours, all_rows = [0] * height, [], rows.tolist()
     for start, end in itertools.pairwise(starts.tolist()):
         own, taken = all_rows[start:end], 0
         for row in own:

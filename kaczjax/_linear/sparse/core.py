@@ -51,6 +51,10 @@ class Core(abc.ABC):
         """
 
 
+def take(flat: Array, indices: Any) -> Array:
+    return flat.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def compress(apply: Flat, colours: Array, count: int, dtype: Any) -> Array:
     """For each colour, the sum of A's columns. No row may have two entries of one colour."""
     if count == 1:

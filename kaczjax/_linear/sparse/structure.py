@@ -12,7 +12,7 @@ from jax import Array, lax
 from ..elimination import eliminate
 from ..maps import LinearMap, matmul
 from ..vector import Operator, Vector
-from .core import Core, Flat, Request
+from .core import Core, Flat, Request, take
 
 
 class Order(NamedTuple):
@@ -83,18 +83,15 @@ class Structure:
 class Analysis(NamedTuple):
     structure: Structure | None
     obstacle: str = ""  # why there is none, or why Krylov solves are likely to be better
+    gram: Any = None  # for a fit's steps, if they have no `structure` that stays off the host
 
 
 def _sorted(v: Vector, order: Order | None) -> Array:
-    return v.ravel() if order is None else _take(v.ravel(), order.sources)
+    return v.ravel() if order is None else take(v.ravel(), order.sources)
 
 
 def _unsorted(flat: Array, like: Vector, order: Order | None) -> Vector:
-    return like.unravel(flat if order is None else _take(flat, order.ranks))
-
-
-def _take(flat: Array, indices: Any) -> Array:
-    return flat.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return like.unravel(flat if order is None else take(flat, order.ranks))
 
 
 def _in_order(product: Operator, like: Vector, inner: Order | None, outer: Order | None) -> Flat:

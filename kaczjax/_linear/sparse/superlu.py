@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-import atexit
 import functools
-import queue
-import threading
-from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,6 +15,7 @@ from scipy.sparse.linalg import splu
 
 from ..._callbacks import call_host
 from .core import Core, Request, compress
+from .worker import on_worker
 
 _MOST_REUSES = 8  # iterations with old factors, which cost a fraction of new ones
 _FINEST = 1e-11  # the least residual to ask of them
@@ -80,7 +77,8 @@ def _call_back(
         return csc_array((values.astype(float), rows.copy(), starts.copy()), (b.shape[1],) * 2)
 
     @np.errstate(all="ignore")
-    def work(factors: _Factors) -> tuple[np.ndarray, bool]:
+    def work(memo: dict) -> tuple[np.ndarray, bool]:
+        factors = memo.setdefault(_Factors, _Factors())
         A, sides = matrix(entries), b.astype(float)
         inverse = functools.partial(factors.solve, is_transposed=is_transposed)
         if tolerance > 0 and len(b) == 1 and factors.become(matrix(old), is_symmetric):
@@ -90,11 +88,7 @@ def _call_back(
         found = inverse(sides) if factors.become(A, is_symmetric) else np.nan * sides
         return found.astype(b.dtype), False
 
-    if not _worker.is_alive():  # as while Python exits
-        return work(_Factors())
-    result: Future = Future()
-    _jobs.put((work, result))
-    return result.result()
+    return on_worker(work)
 
 
 class _Factors:
@@ -161,27 +155,3 @@ def _gcr(A: Any, inverse: Any, b: np.ndarray, tolerance: float) -> np.ndarray | 
         if not left <= tolerance ** (number / _MOST_REUSES):
             break
     return None
-
-
-def _serve() -> None:
-    factors = _Factors()
-    for work, result in iter(_jobs.get, None):
-        try:
-            result.set_result(work(factors))
-        except BaseException as error:  # it belongs to the caller, who would wait for ever
-            result.set_exception(error)
-        del work, result  # and with them the operands
-
-
-# SciPy frees SuperLU's memory only on the thread that took it, and XLA calls from any. A
-# ThreadPoolExecutor would refuse work once the main thread has ended.
-_jobs: queue.SimpleQueue = queue.SimpleQueue()
-_worker = threading.Thread(target=_serve, name="kaczjax-superlu", daemon=True)
-_worker.start()
-
-
-@atexit.register
-def _dismiss() -> None:
-    """If Python cleans up after the thread, SciPy raises an error."""
-    _jobs.put(None)
-    _worker.join()

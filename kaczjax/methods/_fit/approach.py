@@ -47,7 +47,10 @@ def least_gain(problem: Problem, steps: Array, first: float) -> Array:
 
 def approach_status(problem: Problem, promise: Array, merit: Array, terms: Array) -> Array:
     """RUNNING while a Gauss-Newton step would remove a share of |f|^2 that rounding cannot hide."""
-    is_worth = (promise - _LEAST_PROMISE) * merit > 4 * problem.eps * terms
+    least: Any = _LEAST_PROMISE
+    if problem.least_gain is not None:
+        least = jnp.maximum(least, problem.least_gain)
+    is_worth = (promise - least) * merit > 4 * problem.eps * terms
     return jnp.where(is_worth & ~is_near_underflow(merit), jnp.int32(RUNNING), NO_STEP)
 
 

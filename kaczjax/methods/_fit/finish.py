@@ -52,6 +52,7 @@ class Correction(NamedTuple):
     is_solved: Array
     is_blind: Array  # to a direction that rounding hides, and in which |f| may still fall
     is_regular: Array
+    gives_up: Any = None  # the stage can do no more
 
 
 class _Memory(NamedTuple):
@@ -74,8 +75,11 @@ class Finish(FitStepper):
     ) -> tuple[Correction, Array, Array, Any]:
         """The correction; whether it is ready; the passes; and the solver's memory."""
 
-    def blank_solver(self, zero: Vector) -> Any:
+    def blank_solver(self, problem: Problem, zero: Vector, rung: Any) -> Any:
         return None
+
+    def rung(self, solver: Any) -> Any:
+        return 0
 
     def is_last_resort(self) -> Any:
         """If not, other attempts go before a flat minimum is taken, or a long valley followed."""
@@ -83,7 +87,7 @@ class Finish(FitStepper):
 
     def init(self, problem: Problem, zero: Vector, rung: Any, may_pause: bool) -> _Memory:
         infinite, stalled = jnp.array(jnp.inf, zero.dtype), jnp.int32(Status.STALLED)
-        solver = self.blank_solver(zero)
+        solver = self.blank_solver(problem, zero, rung)
         return _Memory(infinite, zero, infinite, infinite, infinite, jnp.int32(0), stalled, solver)
 
     def patience_for(self, problem: Problem, memory: _Memory, last_gain: Array) -> Patience:
@@ -91,7 +95,8 @@ class Finish(FitStepper):
 
     def step(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:
         x, eps, merit = turn.point.x, problem.eps, turn.merit
-        last = select(turn.is_first, self.init(problem, x.zeros(), 0, True), memory)
+        fresh = self.init(problem, x.zeros(), 0, True)._replace(solver=memory.solver)
+        last = select(turn.is_first, fresh, memory)
         last = last._replace(idle=jnp.where(turn.gained, -1, last.idle))
         spare = turn._replace(passes_left=jnp.maximum(turn.passes_left - VERDICT_PASSES, 0))
         found, ready, passes, solver = self.correct(problem, spare, last.solver)
@@ -101,6 +106,12 @@ class Finish(FitStepper):
         may_be_root = ready & (merit <= 4 * eps * terms)
         is_root, spent = _is_root(problem, x, may_be_root)
         is_settled = is_root | _is_settled(problem, turn, last, found, terms, memory.idle)
+        is_adrift = found.is_adrift
+        if problem.least_gain is not None:
+            is_enough = found.is_solved & (
+                jnp.maximum(found.reach, found.offset) <= allowed_gain(problem, turn)
+            )
+            is_settled, is_adrift = is_settled | is_enough, is_adrift & ~is_enough
         escapes = found.is_saddle & ~is_root & (is_settled | is_slight & ~found.is_solved)
         may_end = ready & is_settled & ~escapes
         is_due = may_end | may_be_root
@@ -120,14 +131,15 @@ class Finish(FitStepper):
         is_stuck = (later.idle > _PATIENCE) | (is_cut_off & (tiny.max_abs() == 0))
         step = select(is_cut_off, -1.0 * tiny, select(escapes, found.escape, found.step))
         is_stuck |= jnp.isinf(norm2 := step @ step)
-        is_stuck |= self.gives_way & ~found.is_solved & ~found.is_saddle
+        if found.gives_up is not None:
+            is_stuck |= found.gives_up
 
         is_final = found.is_regular | (merit <= slack) | self.is_last_resort()
         is_final &= merit <= turn.lowest + 10 * slack
         status = first_status(
             (~jnp.isfinite(found.reach), Status.NONFINITE),
             (is_due & is_plateau, Status.PLATEAU),
-            ((may_end | ~self.is_last_resort()) & found.is_adrift, Status.DIVERGED),
+            ((may_end | ~self.is_last_resort()) & is_adrift, Status.DIVERGED),
             (may_end & found.is_blind & ~is_root, Status.STALLED),
             (may_end & is_final & ~is_root & self.needs_audit, NO_STEP),
             (may_end & is_final & found.is_regular, MINIMUM),
@@ -142,7 +154,13 @@ class Finish(FitStepper):
             ready,
             status,
             norm2=norm2,
+            rung=self.rung(solver),
         )
+
+
+def allowed_gain(problem: Problem, turn: Turn) -> Any:
+    """The part of f that `rtol` lets a fit leave."""
+    return 0 if problem.least_gain is None else jnp.sqrt(problem.least_gain) * turn.merit
 
 
 def negligible_gain(problem: Problem, turn: Turn, terms: Array) -> Array:
@@ -194,6 +212,8 @@ def _is_settled(
     is_precise &= found.reach <= eps ** (2 / 3) * merit + 4 * eps * terms
     # Newton's method slows down only in rounding, or where the Hessian is singular.
     is_slow = (turn.shortenings == 0) & (found.reach >= last.reach / 4)
+    if problem.gram is not None:  # factors miss no direction, so one such correction shows that
+        is_slow |= found.reach <= 2 * eps * terms
     is_steady = _is_steady(last, found)
     is_vanishing = is_slow & _is_within(found.step, eps**0.75 * x + _negligible(problem))
     return found.is_solved & (

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..._inputs.checks import LARGEST_COUNT
@@ -14,12 +15,14 @@ from ..._inputs.problem import Problem
 from ..._linear.vector import Vector, ratio, usable_unit
 from ..._solution import Status
 from ..._transforms import select
-from .._contract import MINIMUM, Patience, Proposal, StepRecord, Turn
+from .._contract import ADRIFT, MINIMUM, NO_STEP, Patience, Proposal, StepRecord, Turn, first_status
 from .approach import Approach, FitStepper, approach_status
-from .finish import VERDICT_PASSES, Correction, Finish, negligible_gain
+from .finish import VERDICT_PASSES, Correction, Finish, allowed_gain, negligible_gain
 from .products import Solver, Work, offset
 
 _FIRST_DAMPING = 0.1
+_SLIGHT = 3e-3  # of |f|^2, from where Newton's steps are safe
+_FAR = 100  # times its start; and the factor by which its column has faded
 _STIR = 1e3  # roundings; one direction in some hundreds gets too little of it to be seen
 
 
@@ -28,26 +31,33 @@ class _Damped(NamedTuple):
     damping: Array
     promise: Array
     work: Work
+    peaks: Any  # of the columns' norms, if the problem has a `gram`
 
 
 @dataclass(frozen=True, kw_only=True)
 class IterativeApproach(Approach):
     """Levenberg-Marquardt steps, with the columns of J scaled to about one."""
 
+    is_hasty: Any = np.False_  # with factors, it hands over as soon as Newton's steps look safe
+
     def least_passes(self, problem: Problem) -> int:
         return Solver(problem, False).least_passes
 
     def linear_solver_names(self, problem: Problem) -> tuple[str, ...]:
-        return (Solver(problem, False).name,)
+        return Solver(problem, False).names
 
     def init(self, problem: Problem, zero: Vector, rung: Any, may_pause: bool) -> _Damped:
         one = jnp.ones((), zero.dtype)
-        return _Damped(jnp.inf * one, one, one, Work.blank(zero))
+        return _Damped(
+            jnp.inf * one, one, one, Work.blank(problem, zero, rung), problem.gram and zero
+        )
 
     def step(self, problem: Problem, turn: Turn, memory: _Damped) -> Proposal:
         x, merit = turn.point.x, turn.merit
         agreement = ratio(1 - (merit / memory.ceiling) ** 2, memory.promise)
         change = jnp.where(agreement > 0.75, 0.1, jnp.where(agreement > 0.25, 1, 3))
+        if problem.gram is not None:  # factors cost the same however slight the damping is
+            change = jnp.where((memory.work.rung > 0) & (agreement > 0.9), 1e-3, change)
         refusals = turn.shortenings.astype(x.dtype)
         change = jnp.where(refusals > 0, 3 ** (1 + refusals), change)
         damping = memory.damping * jnp.where(turn.is_new, change, 1)
@@ -62,8 +72,11 @@ class IterativeApproach(Approach):
             status = jnp.where(
                 work.solve.iterations >= solver.most_iterations, int(Status.STALLED), status
             )
+        later = _Damped(merit, damping, promise, work, memory.peaks)
+        if problem.gram is not None:
+            later = later._replace(peaks=memory.peaks.map(jnp.maximum, work.columns))
+            status = self._with_factors(problem, turn, later, agreement, status)
         status = jnp.where(jnp.isnan(promise), int(Status.NONFINITE), status)
-        later = _Damped(merit, damping, promise, work)
         return Proposal(
             usable_unit(merit) * (work.sizes * step),
             StepRecord(1, 0, problem.f.size, False),
@@ -71,7 +84,31 @@ class IterativeApproach(Approach):
             select(ready, later, memory._replace(damping=damping, work=work)),
             ready,
             status,
+            rung=work.rung,
         )
+
+    def _with_factors(
+        self, problem: Problem, turn: Turn, now: _Damped, agreement: Array, status: Array
+    ) -> Array:
+        """Exact steps let a fit end sooner.
+
+        Beside a large residual, Gauss-Newton steps gain digits slowly, and each needs new factors.
+        And a bundle's far points can double their distance at every step, to no purpose.
+        """
+        x, work = turn.point.x, now.work
+        is_undamped = work.solve.gain > 0.95 * now.promise
+        is_early = self.is_hasty & (work.rung > 0) & is_undamped & (now.promise < _SLIGHT)
+        is_early &= (turn.shortenings == 0) & (agreement > 1.2)
+
+        def runs_off(entry: Array, start: Array, step: Array, column: Array, peak: Array) -> Array:
+            has_gone = (jnp.abs(entry) > _FAR * jnp.abs(start)) & (_FAR * column < peak)
+            return has_gone & (ratio(step, entry) > 1 / _FAR)
+
+        step = turn.merit * (work.sizes * work.solve.solution)
+        is_adrift = x.map(runs_off, problem.x0(), step, work.columns, now.peaks).any()
+        is_adrift &= problem.least_gain is None  # or else the finish can accept that
+        cases = (is_adrift & (status == NO_STEP), ADRIFT), (is_early & ~is_adrift, NO_STEP)
+        return first_status(*cases, otherwise=status)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,10 +120,13 @@ class IterativeFinish(Finish):
         return solver.least_passes + solver.offset_passes + VERDICT_PASSES
 
     def linear_solver_names(self, problem: Problem) -> tuple[str, ...]:
-        return (Solver(problem, True).name,)
+        return Solver(problem, True).names
 
-    def blank_solver(self, zero: Vector) -> Work:
-        return Work.blank(zero)
+    def blank_solver(self, problem: Problem, zero: Vector, rung: Any) -> Work:
+        return Work.blank(problem, zero, rung)
+
+    def rung(self, solver: Work) -> Any:
+        return solver.rung
 
     def correct(
         self, problem: Problem, turn: Turn, memory: Work
@@ -101,6 +141,7 @@ class IterativeFinish(Finish):
         escape = way_down * jnp.maximum(-solve.bend, blur) ** -0.5
         # Where the Hessian is far from positive, the way down is the only step that there is.
         step = select(is_saddle & (solve.iterations == 1), work.target, solve.solution)
+        is_solved = solve.is_minimal | (jnp.abs(solve.bend) <= blur) & (solve.bend <= 0)
         found = Correction(
             step=unit * (work.sizes * step),
             reach=unit * jnp.sqrt(jnp.abs(step @ work.target)),
@@ -109,9 +150,10 @@ class IterativeFinish(Finish):
             escape=unit * (work.sizes * escape),
             is_saddle=is_saddle,
             is_adrift=jnp.array(False),  # the shift keeps it from getting far
-            is_solved=solve.is_minimal | (jnp.abs(solve.bend) <= blur) & (solve.bend <= 0),
+            is_solved=is_solved,
             is_blind=jnp.array(False),  # that is for the audit
             is_regular=jnp.array(True),  # as far as is known; a derivative tests it
+            gives_up=~(is_solved | is_saddle) if self.gives_way else None,
         )
         return found, ready, passes + jnp.where(ready, jnp.int32(solver.offset_passes), 0), work
 
@@ -132,10 +174,10 @@ class Audit(FitStepper):
         return solver.least_passes + solver.offset_passes
 
     def linear_solver_names(self, problem: Problem) -> tuple[str, ...]:
-        return (Solver(problem, True).name,)
+        return Solver(problem, True).names
 
     def init(self, problem: Problem, zero: Vector, rung: Any, may_pause: bool) -> Work:
-        return Work.blank(zero)
+        return Work.blank(problem, zero, rung)
 
     def accepts(self, problem: Problem, merit: Array, memory: Work) -> Array:
         return jnp.isfinite(merit)
@@ -145,15 +187,16 @@ class Audit(FitStepper):
 
     def step(self, problem: Problem, turn: Turn, memory: Work) -> Proposal:
         x, unit = turn.point.x, usable_unit(turn.merit)
-        is_strict = self.gives_way and problem.structure is None
+        is_strict = self.gives_way and not problem.is_sparse
         solver = Solver(problem, True, is_audit=True, stir=_STIR * is_strict)
         spare = turn._replace(passes_left=jnp.maximum(turn.passes_left - solver.offset_passes, 0))
         work, ready, passes = solver.advance(spare, memory, 0.0)
         solve = work.solve
         gain = unit * offset(Objective(problem, x, unit, True), work, solve.solution)
         is_flat = gain <= 3 * negligible_gain(problem, turn, (work.columns * x).norm())
+        is_flat |= gain < allowed_gain(problem, turn)
         # Where iterations are slow, factors have solved exactly, and that shows a weak direction.
-        has_seen_all = solve.is_minimal | (solve.bend <= 0) | (problem.structure is not None)
+        has_seen_all = solve.is_minimal | (solve.bend <= 0) | problem.is_sparse
         if is_strict:
             stiffness = ratio(solve.gain, solve.solution @ solve.solution)  # Rayleigh's quotient
             has_seen_all = solve.is_minimal & (
@@ -166,4 +209,5 @@ class Audit(FitStepper):
             work,
             ready,
             jnp.where(is_flat & has_seen_all, jnp.int32(MINIMUM), int(Status.STALLED)),
+            rung=work.rung,
         )

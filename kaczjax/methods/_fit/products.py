@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import functools
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._control import not_before, when
+from ..._control import cond, not_before, when
 from ..._inputs.objective import Objective
 from ..._inputs.problem import Problem
 from ..._linear.maps import TERM_PROBES, LinearMap
@@ -26,6 +28,16 @@ _ROUGH = 1e-2  # a relative residual
 _BLUR = 4.0  # the factor by which an estimate of a column's norm may be off
 _LEAST_ITERATIONS = 8  # before a factorisation, which would not notice a saddle
 _MOST_ITERATIONS = 20_000
+_MOST_WITH_FACTORS = 100
+_QUICK = 12  # iterations with factors
+
+
+class _Factors(NamedTuple):
+    """What names those of the scaled J^T J, which the host holds."""
+
+    entries: Array  # of J
+    shift: Array  # zero until there are any
+    are_used: Array  # once plain iterations have cost as much, and from then on
 
 
 class Work(NamedTuple):
@@ -37,11 +49,21 @@ class Work(NamedTuple):
     solve: Descent
     has_begun: Array
     has_factored: Array
+    factors: Any  # if the problem has a `gram`
 
     @staticmethod
-    def blank(zero: Vector) -> Work:
-        no = jnp.array(False)
-        return Work(zero, zero, zero, Descent.begin(zero, zero), no, no)
+    def blank(problem: Problem, zero: Vector, rung: Any) -> Work:
+        no, factors = jnp.array(False), None
+        if problem.gram is not None:
+            entries = jnp.zeros(problem.gram.pattern.nnz, zero.dtype)
+            factors = _Factors(
+                entries, entries[0], jnp.logical_or(rung > 0, problem.factors_at_once)
+            )
+        return Work(zero, zero, zero, Descent.begin(zero, zero), no, no, factors)
+
+    @property
+    def rung(self) -> Any:
+        return 0 if self.factors is None else self.factors.are_used.astype(np.int32)
 
 
 class Solver(NamedTuple):
@@ -57,6 +79,8 @@ class Solver(NamedTuple):
 
     @property
     def first_passes(self) -> int:
+        if self.problem.gram is not None:
+            return 3 + self.problem.gram.passes
         return 1 + (1 + TERM_PROBES) * (1 + self.problem.is_chunked)
 
     @property
@@ -65,7 +89,7 @@ class Solver(NamedTuple):
 
     @property
     def structure(self) -> Structure | None:
-        return None if self.is_audit else self.problem.structure
+        return None if self.is_audit or self.problem.gram else self.problem.structure
 
     @property
     def factor_passes(self) -> int:
@@ -79,14 +103,16 @@ class Solver(NamedTuple):
     @property
     def most_iterations(self) -> Any:
         n = self.problem.x.size
-        if self.is_audit and self.problem.structure is not None:
+        if self.is_audit and self.problem.structure is not None and self.problem.gram is None:
             # If the finish never came to factor, it gained a quarter of the digits in that time.
             return jnp.maximum(usual_patience(n), 4 * _before_factors(self.problem.structure))
         return max(4 * usual_patience(n), min(4 * n, _MOST_ITERATIONS) * self.has_curvature)
 
     @property
-    def name(self) -> str:
-        return "Krylov" if self.problem.structure is None else self.problem.structure.name
+    def names(self) -> tuple[str, ...]:
+        if self.problem.gram is not None:
+            return "Krylov", self.problem.gram.name
+        return ("Krylov" if self.problem.structure is None else self.problem.structure.name,)
 
     def advance(self, turn: Turn, work: Work, damping: Any) -> tuple[Work, Array, Array]:
         """The work, as far as the turn's passes reach; whether it is done; and those passes."""
@@ -94,8 +120,10 @@ class Solver(NamedTuple):
         objective = Objective(problem, x, usable_unit(turn.merit), self.has_curvature)
         work = work._replace(has_begun=work.has_begun & ~turn.is_new)
         begins = wanted & ~work.has_begun
-        work = when(begins, lambda old, needed: self._begin(turn, old, needed), work)
+        work = when(begins, lambda old, needed: self._begin(turn, old, damping, needed), work)
         passes = jnp.where(begins, jnp.int32(self.first_passes), 0)
+
+        damping = self._damping(turn, work, damping)
 
         def product(v: Vector) -> Vector:
             # The floor keeps a singular Hessian from magnifying rounding without limit.
@@ -115,10 +143,18 @@ class Solver(NamedTuple):
         )
         if self.is_audit:
             flatness = ratio((2 * problem.eps) ** 2, work.target @ work.target)
-        H = LinearMap(product, product, x, x)
-        task = Task(H, work.target, None, tolerance, products, None, self.most_iterations)
+        H, most = LinearMap(product, product, x, x), self.most_iterations
+        if (factors := work.factors) is not None:
+            H = replace(H, preconditioner=functools.partial(self._by_factors, work, wanted))
+            most = jnp.where(factors.are_used, _MOST_WITH_FACTORS, max(problem.gram.cost, 1))
+        task = Task(H, work.target, None, tolerance, products, None, most)
         answer, solve = ConjugateGradients(flatness).advance(task, wanted, work.solve, ~begins)
         passes += self.product_passes * answer.passes
+        if factors is not None:
+            switches = wanted & ~factors.are_used & ~solve.is_minimal & (solve.iterations >= most)
+            factors = factors._replace(are_used=factors.are_used | switches)
+            work = work._replace(solve=solve, has_begun=work.has_begun & ~switches, factors=factors)
+            return work, answer.is_done & ~switches, passes
         if structure is None:
             return work._replace(solve=solve), answer.is_done, passes
 
@@ -139,16 +175,53 @@ class Solver(NamedTuple):
         passes += jnp.where(is_due, jnp.int32(self.factor_passes), 0)
         return work, wanted & work.solve.is_done, passes
 
-    def _begin(self, turn: Turn, old: Work, needed: Array) -> Work:
+    def _damping(self, turn: Turn, work: Work, given: Any) -> Any:
+        """Along a free gauge the Hessian has curvature of either sign, up to about |g| / |x|.
+
+        Iterations would follow it. So Newton's steps are damped by more, which vanishes with g.
+        """
+        if self.structure is not None or not self.has_curvature or self.is_audit:
+            return given
+        size = (work.columns * turn.point.x).norm() / usable_unit(turn.merit)
+        return 2 * work.target.norm() / (1 + size)
+
+    def _by_factors(self, work: Work, wanted: Array, v: Vector) -> Vector:
+        factors = work.factors
+        if not self.has_curvature:  # fresh factors leave no residual, which is not worth a call
+            v = select(factors.are_used & (v.norm() < _ROUGH**3 * work.target.norm()), v.zeros(), v)
+        wanted &= factors.are_used & (v.max_abs() > 0)
+        return cond(wanted, lambda: self.problem.gram.solve(*factors[:2], v, wanted), lambda: v)
+
+    def _begin(self, turn: Turn, old: Work, damping: Any, needed: Array) -> Work:
         problem, x = self.problem, turn.point.x * needed.astype(turn.merit.dtype)  # see `when`
         objective = Objective(problem, x, usable_unit(turn.merit))
-        descent, columns = -1.0 * objective.gradient(), objective.column_norms()
-        sizes = _sizes(columns).masked(may_move(problem, x, descent))
+        descent, gram, factors = -1.0 * objective.gradient(), problem.gram, old.factors
+        if gram is None:
+            sizes = _sizes(columns := objective.column_norms(), _BLUR)
+        else:
+            entries = gram.entries(objective.jacobian())
+            # One probe shows a column that the pattern has missed.
+            probed = objective.column_norms(1) / _BLUR**2
+            columns = x.unravel(gram.column_norms(entries)).map(jnp.maximum, probed)
+            sizes = _sizes(columns, 1.0)
+        sizes = sizes.masked(may_move(problem, x, descent))
         target = sizes * descent
         if self.stir:
             noise = self.stir * problem.eps * x.noise(needed)
             target += noise.masked((sizes * columns).map(lambda effect: effect > 0))
-        return Work(columns, sizes, target, old.solve, jnp.array(True), jnp.array(False))
+        work = Work(columns, sizes, target, old.solve, jnp.array(True), jnp.array(False), factors)
+        if gram is None:
+            return work
+        # As the damping falls, each solve takes a few times as long as the last.
+        factors = factors._replace(
+            are_used=factors.are_used | (3 * old.solve.iterations > gram.cost)
+        )
+        # Near a minimum J hardly changes, so old factors serve until they slow a solve down.
+        serves = (factors.shift > 0) & (old.solve.iterations <= _QUICK) & self.has_curvature
+        shift = jnp.maximum(self._damping(turn, work, damping), problem.eps**0.75)
+        shift = jnp.where(factors.are_used, shift, 0)
+        fresh = factors._replace(entries=gram.scaled(entries, sizes), shift=shift)
+        return work._replace(factors=select(serves, factors, fresh))
 
 
 def _before_factors(structure: Structure) -> Array:
@@ -156,12 +229,12 @@ def _before_factors(structure: Structure) -> Array:
     return jnp.maximum(0 if structure.cost is None else structure.cost, _LEAST_ITERATIONS)
 
 
-def _sizes(columns: Vector) -> Vector:
-    """One over each norm. Those near the typical one count as equal, or their errors would harm."""
+def _sizes(columns: Vector, error: float) -> Vector:
+    """One over each norm. Those within their `error` of the typical one count as equal to it."""
     alive = columns.map(lambda norm: norm > 0)
     logs = columns.map(lambda norm: jnp.log(usable_unit(norm))).masked(alive)
     typical = ratio(logs.sum(), logs.ones().masked(alive).sum())
-    blur = jnp.log(jnp.asarray(_BLUR, columns.dtype))
+    blur = jnp.log(jnp.asarray(error, columns.dtype))
 
     def size(log: Array, is_alive: Array) -> Array:
         return jnp.exp(-jnp.where(is_alive, jnp.clip(typical, log - blur, log + blur), typical))

@@ -14,9 +14,12 @@ from ..._transforms import is_staging, is_traced
 from .._contract import Origin, Stage, Stepper
 from .._factoring import Factoring
 from .._pytree import static
+from . import sampling
 from .dense_finish import DenseFinish
 from .finish import Finish
 from .iterative import Audit, IterativeApproach, IterativeFinish
+from .quasi_newton import QuasiNewton
+from .sample_fit import SampleFit
 from .trust_region import TrustRegion
 
 _YES, _NO = np.True_, np.False_
@@ -42,16 +45,23 @@ class Fit(Factoring):
             )
         # No residual is small enough to end a fit.
         never = Tolerances(*(as_scalar(value, problem.x.dtype) for value in (-1, 0)))
-        problem = replace(problem, tolerances=never, is_fit=True)
+        rtol = problem.tolerances and problem.tolerances.rtol
+        problem = replace(problem, tolerances=never, is_fit=True, least_gain=rtol)
         return super().adapt(problem)
 
     def stages(self, problem: Problem) -> tuple[Stage, ...]:
+        return (*_SAMPLED * sampling.is_worthwhile(problem), *self._on_all_rows(problem))
+
+    def _on_all_rows(self, problem: Problem) -> tuple[Stage, ...]:
         if problem.is_small:
             return (*_RELATIVE, *_SCALED, *_DENSE_FROM_BEST)
         fits = max(problem.f.size, problem.x.size) * problem.x.size <= self.last_resort
-        if self.linear_solver == "auto" and problem.may_form_as_last_resort and fits:
-            return (*_BRIEFLY_ITERATIVE, *_RELATIVE, *_DENSE_FROM_BEST)
-        return (*_ITERATIVE, *_ITERATIVE_FROM_BEST)
+        gives_way = self.linear_solver == "auto" and problem.may_form_as_last_resort and fits
+        approach = IterativeApproach(
+            gives_way=gives_way, is_hasty=np.bool_(problem.gram is not None)
+        )
+        first = _attempt("damped", approach, IterativeFinish(gives_way=gives_way), Origin.X0)
+        return (*first, *((*_RELATIVE, *_DENSE_FROM_BEST) if gives_way else _ITERATIVE_FROM_BEST))
 
 
 def _attempt(label: str, approach: Stepper, finish: Finish, origin: Origin) -> tuple[Stage, ...]:
@@ -59,14 +69,11 @@ def _attempt(label: str, approach: Stepper, finish: Finish, origin: Origin) -> t
     return Stage(label, approach, origin), *(Stage(label, step, Origin.HERE) for step in later)
 
 
+_SAMPLED = _attempt("sampled", SampleFit(), QuasiNewton(), Origin.X0)
 # The last attempt starts from the best point, so that its verdict is about the x that is returned.
 _RELATIVE = _attempt("relative", TrustRegion(is_relative=_YES), DenseFinish(is_last=_NO), Origin.X0)
 _SCALED = _attempt("scaled", TrustRegion(is_relative=_NO), DenseFinish(is_last=_NO), Origin.X0)
 _DENSE_FROM_BEST = _attempt(
     "restart", TrustRegion(is_relative=_YES), DenseFinish(is_last=_YES), Origin.BEST
-)
-_ITERATIVE = _attempt("damped", IterativeApproach(), IterativeFinish(), Origin.X0)
-_BRIEFLY_ITERATIVE = _attempt(
-    "damped", IterativeApproach(gives_way=True), IterativeFinish(gives_way=True), Origin.X0
 )
 _ITERATIVE_FROM_BEST = _attempt("restart", IterativeApproach(), IterativeFinish(), Origin.BEST)

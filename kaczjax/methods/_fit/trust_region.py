@@ -22,7 +22,7 @@ from .approach import Approach, approach_status, may_move
 _FIRST_RADIUS = 0.5  # of the length of x
 
 
-class _Memory(NamedTuple):
+class Region(NamedTuple):
     """The model at the last point, in units of `sizes` and of that point's merit."""
 
     x: Array
@@ -49,35 +49,46 @@ class TrustRegion(Approach):
     def linear_solver_names(self, problem: Problem) -> tuple[str, ...]:
         return ("dense",)
 
-    def init(self, problem: Problem, zero: Vector, rung: Any, may_pause: bool) -> _Memory:
+    def init(self, problem: Problem, zero: Vector, rung: Any, may_pause: bool) -> Region:
         flat = zero.ravel()
         spectrum = Spectrum(flat, jnp.outer(flat, flat), flat)
-        return _Memory(flat, jnp.array(jnp.inf, flat.dtype), flat, flat, flat + 1, spectrum)
+        return Region(flat, jnp.array(jnp.inf, flat.dtype), flat, flat, flat + 1, spectrum)
 
-    def trial(self, x: Vector, step: Vector, memory: _Memory) -> Vector:
+    def trial(self, x: Vector, step: Vector, memory: Region) -> Vector:
         """A step gives only the radius, so that a shorter one also turns towards the gradient."""
         within = memory.spectrum.step_within(_length(step.ravel() / memory.sizes))
         return x.unravel(memory.x + memory.sizes * within)
 
-    def step(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:
+    def step(self, problem: Problem, turn: Turn, memory: Region) -> Proposal:
         memory = memory._replace(ceiling=jnp.where(turn.is_first, jnp.inf, memory.ceiling))
         ready = turn.passes_left > 0
+
+        def move() -> tuple[Vector, Array, Region, Array]:
+            x, merit = turn.point.x, turn.merit
+            R, c, jacobians = Objective(problem, x, usable_unit(merit)).sharp_model()
+            found = self.advance(problem, x, merit, turn.last_step, memory, R, c)
+            return *found, jnp.int32(jacobians)
+
         step, status, memory, jacobians = cond(
-            ready,
-            lambda: self._next(problem, turn, memory),
-            lambda: (turn.last_step, jnp.int32(RUNNING), memory, jnp.int32(0)),
+            ready, move, lambda: (turn.last_step, jnp.int32(RUNNING), memory, jnp.int32(0))
         )
         passes = jacobians * (1 + problem.matrix_passes())
         return Proposal(
             step, StepRecord(1, 0, problem.f.size, False), passes, memory, ready, status
         )
 
-    def _next(
-        self, problem: Problem, turn: Turn, last: _Memory
-    ) -> tuple[Vector, Array, _Memory, Any]:
-        """The step, the status, the memory, and the times that J was formed."""
-        point, unit, is_first = turn.point.x, usable_unit(turn.merit), jnp.isinf(last.ceiling)
-        x, (R, c, jacobians) = point.ravel(), Objective(problem, point, unit).sharp_model()
+    def advance(
+        self,
+        problem: Problem,
+        point: Vector,
+        merit: Array,
+        last_step: Vector,
+        last: Region,
+        R: Array,
+        c: Array,
+    ) -> tuple[Vector, Array, Region]:
+        """The step, the status and the memory, from the `Objective.linear_model` at the point."""
+        x, unit, is_first = point.ravel(), usable_unit(merit), jnp.isinf(last.ceiling)
         columns = column_norms(R)
         peaks = jnp.where(is_first, columns, jnp.maximum(last.peaks, columns))
         by_effect = ratio(unit, peaks)  # zero until the unknown has any
@@ -89,22 +100,22 @@ class TrustRegion(Approach):
         sizes = jnp.where(sizes > 0, sizes, 1)
 
         taken = (x - last.x) / last.sizes
-        agreement = ratio(1 - (turn.merit / last.ceiling) ** 2, last.spectrum.gain(taken))
+        agreement = ratio(1 - (merit / last.ceiling) ** 2, last.spectrum.gain(taken))
         change = jnp.where(agreement > 0.75, 2, jnp.where(agreement > 0.25, 1, 0.5))
         first_radius = _FIRST_RADIUS * _length(jnp.maximum(jnp.abs(x), least) / sizes)
-        tried = _length(turn.last_step.ravel() / last.sizes)
+        tried = _length(last_step.ravel() / last.sizes)
         radius = jnp.where(is_first, first_radius, change * tried)
 
         scaled = R * sizes[None] / unit
         spectrum, promise = _on_the_face(problem, point, scaled, c, radius)
-        status = approach_status(problem, promise, turn.merit, _length(columns * x))
+        status = approach_status(problem, promise, merit, _length(columns * x))
         full = spectrum.full_step()
         step = sizes * full * jnp.minimum(1, ratio(radius, _length(full)))
-        onward = point.unravel(step), status, _Memory(x, turn.merit, peaks, least, sizes, spectrum)
+        onward = point.unravel(step), status, Region(x, merit, peaks, least, sizes, spectrum)
         # J may be infinite where F is not, as for a square root on its bound.
         status = jnp.where(is_first, jnp.int32(Status.NONFINITE), RUNNING)
         back = point.unravel(last.sizes * taken / 2), status, last
-        return *select(jnp.isfinite(promise), onward, back), jnp.int32(jacobians)
+        return select(jnp.isfinite(promise), onward, back)
 
 
 def _on_the_face(
