@@ -1,6 +1,7 @@
 """Pose graphs and bundles, with no options, beside solvers that were written for them by hand.
 
-Each FILE is an .npz with the arrays of a pose graph or a bundle. Without any, both are made up.
+Each FILE is an .npz with the arrays of a pose graph or a bundle. Without any, both are
+made up, and the time is also taken at other sizes.
 """
 
 import warnings
@@ -40,7 +41,7 @@ def main():
     if not sets:
         sets["made-up bundle"] = sparse_sets.made_up_bundle(20, 200 if options.quick else 5000)
         sets |= {} if options.quick else {"made-up walk": sparse_sets.made_up_walk(3000)}
-    rows = [compare(*pair, 1 if options.quick else 3) for pair in sets.items()]
+    rows = [compare(*pair, 1 if options.quick else 2) for pair in sets.items()]
     header = [
         "Set",
         "Status",
@@ -52,7 +53,7 @@ def main():
         "Ratio",
     ]
     print(machine(), table(header, rows), sep="\n\n")
-    if not options.quick:
+    if not (options.quick or options.files):
         runs = (
             warm_fit(600),
             warm_fit(600, linear_solver="krylov"),

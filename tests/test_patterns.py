@@ -110,7 +110,7 @@ def test_a_dense_map_is_rejected_in_three_products(matrix):
 @pytest.mark.parametrize(("name", "pattern"), PATTERNS, ids=[name for name, _ in PATTERNS])
 def test_a_structure_solves_with_its_matrix_and_the_transpose(name, pattern):
     matrix = filled(pattern).toarray()  # not dominant, so it needs pivoting
-    structure, obstacle = analyse(sp.csr_array(matrix != 0), may_border=True)
+    structure, obstacle, _ = analyse(sp.csr_array(matrix != 0), may_border=True)
     assert (structure.name, obstacle) == (name, "")
 
     @jax.jit
@@ -177,7 +177,7 @@ def test_the_guard_counts_colours(monkeypatch):
     n, rows = 60 + len(pairs), np.repeat(60 + np.arange(len(pairs)), 2)
     pattern = sp.csr_array((sp.coo_array((rows, (rows, pairs.ravel())), (n, n)) + band(n, 0)) != 0)
     assert analyse(pattern, may_border=False).structure.core.count >= 60
-    monkeypatch.setattr(analysis, "_MOST_ENTRIES", 50 * n)
+    monkeypatch.setattr(analysis, "MOST_ENTRIES", 50 * n)
     assert "reading its Jacobian" in analyse(pattern, may_border=False).obstacle
 
 

@@ -85,7 +85,7 @@ def test_points_that_run_off_leave_a_settled_cost_and_say_so():
     arrays = sparse_sets.made_up_bundle(8, 300)
     # Three points are seen as if they lay behind the cameras, which is beyond infinity.
     lenses, is_far = arrays["cameras"][arrays["camera"]], arrays["point"] < 3
-    beyond = jax.vmap(sparse_sets.project, (0, None))(lenses, np.array([0, 0, 300.0]))
+    beyond = jax.vmap(sparse_sets.project, (0, None))(lenses, np.array([0, 0, 3000.0]))
     arrays["pixels"] = np.where(is_far[:, None], beyond, arrays["pixels"])
     arrays["points"][:3] = 0.1, 0.1, -20
     F, x0 = sparse_sets.bundle(arrays)
@@ -93,7 +93,7 @@ def test_points_that_run_off_leave_a_settled_cost_and_say_so():
     sol = fit(F, x0)
     assert sol.status == Status.DIVERGED and "cost has settled" in sol.message
     early = fit(F, x0, rtol=1e-6)
-    assert early.success and early.steps < 80
+    assert early.success and early.steps < 100
     assert max(sol.residual_norm, early.residual_norm) ** 2 < (1 + 1e-4) * cost
 
 
@@ -109,9 +109,11 @@ def test_a_pose_graph_and_its_derivative():
 
     rate, sol = jax.grad(end, has_aux=True)(0.0)
     assert sol.success and "sparse LU" in repr(sol)
-    assert_allclose(sol.x, sparse_peers.pose_graph(arrays, np.array(x0))[0], atol=1e-4)
+    x, cost, _ = sparse_peers.pose_graph(arrays, np.array(x0))  # it stops at nine digits
+    assert (1 - 1e-8) * cost < sol.residual_norm**2 <= cost
+    assert_allclose(sol.x, x, atol=1e-3)
     ends = jax.vmap(lambda t: end(t)[0])(np.array([-1e-4, 1e-4]))
-    assert rate == pytest.approx((ends[1] - ends[0]) / 2e-4, rel=1e-5)
+    assert rate == pytest.approx(float(ends[1] - ends[0]) / 2e-4, rel=1e-5)
 
 
 @pytest.mark.slow
@@ -129,4 +131,4 @@ def test_the_derivative_of_a_bundle_with_priors_and_bounds():
     program = jax.jit(jax.value_and_grad(total, has_aux=True))
     ((_, sol), rate), *others = map(program, (0.0, -1e-5, 1e-5))
     assert sol.success and "Schur" in repr(sol) and sol.x["points"].min() == -1.9
-    assert rate == pytest.approx((others[1][0][0] - others[0][0][0]) / 2e-5, rel=1e-4)
+    assert rate == pytest.approx(float(others[1][0][0] - others[0][0][0]) / 2e-5, rel=1e-4)

@@ -142,7 +142,8 @@ def test_derivatives_of_a_batch_under_jit():
     def answer(t):
         return fit(F, X0, data=(A, y + t * direction)).x @ TRUTH
 
-    values, rates = jax.jit(jax.vmap(jax.value_and_grad(answer)))(np.array([-1e-4, 0, 1e-4]))
+    program = jax.jit(jax.vmap(jax.value_and_grad(answer)))
+    values, rates = np.array(program(np.array([-1e-4, 0, 1e-4])))
     assert values[1] == pytest.approx(exact(A, y) @ TRUTH, rel=1e-10)
     assert rates[1] == pytest.approx((values[2] - values[0]) / 2e-4, rel=1e-5)
 

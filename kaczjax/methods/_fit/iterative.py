@@ -31,7 +31,8 @@ class _Damped(NamedTuple):
     damping: Array
     promise: Array
     work: Work
-    peaks: Any  # of the columns' norms, if the problem has a `gram`
+    peaks: Any  # of the columns' norms. These two are None unless the problem has a `gram`
+    is_bold: Any  # every step so far has done as it promised
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,15 +50,26 @@ class IterativeApproach(Approach):
     def init(self, problem: Problem, zero: Vector, rung: Any, may_pause: bool) -> _Damped:
         one = jnp.ones((), zero.dtype)
         return _Damped(
-            jnp.inf * one, one, one, Work.blank(problem, zero, rung), problem.gram and zero
+            jnp.inf * one,
+            one,
+            one,
+            Work.blank(problem, zero, rung),
+            *((zero, np.True_) if problem.gram else (None, None)),
         )
+
+    def patience_for(self, problem: Problem, memory: _Damped, last_gain: Array) -> Patience:
+        usual = super().patience_for(problem, memory, last_gain)
+        # Points that run off gain little, and only this stage can tell.
+        return usual._replace(steps=5 * usual.steps) if problem.gram else usual
 
     def step(self, problem: Problem, turn: Turn, memory: _Damped) -> Proposal:
         x, merit = turn.point.x, turn.merit
         agreement = ratio(1 - (merit / memory.ceiling) ** 2, memory.promise)
         change = jnp.where(agreement > 0.75, 0.1, jnp.where(agreement > 0.25, 1, 3))
         if problem.gram is not None:  # factors cost the same however slight the damping is
-            change = jnp.where((memory.work.rung > 0) & (agreement > 0.9), 1e-3, change)
+            is_bold = memory.is_bold & (turn.is_first | ~turn.is_new | (agreement > 0.9))
+            memory = memory._replace(is_bold=is_bold & (turn.shortenings == 0))
+            change = jnp.where(memory.is_bold & (memory.work.rung > 0), 1e-3, change)
         refusals = turn.shortenings.astype(x.dtype)
         change = jnp.where(refusals > 0, 3 ** (1 + refusals), change)
         damping = memory.damping * jnp.where(turn.is_new, change, 1)
@@ -72,7 +84,7 @@ class IterativeApproach(Approach):
             status = jnp.where(
                 work.solve.iterations >= solver.most_iterations, int(Status.STALLED), status
             )
-        later = _Damped(merit, damping, promise, work, memory.peaks)
+        later = _Damped(merit, damping, promise, work, memory.peaks, memory.is_bold)
         if problem.gram is not None:
             later = later._replace(peaks=memory.peaks.map(jnp.maximum, work.columns))
             status = self._with_factors(problem, turn, later, agreement, status)

@@ -27,8 +27,7 @@ def is_on_one(
         lambda column, entry: (column == 0) & ((entry != 0) | (turn.merit > 0)), x
     )
     is_faded = (columns * abs(x)).map(lambda effect, entry: (effect <= faint) & (entry != 0), x)
-    # Unless the residual is all but zero, Newton's correction shows an unknown that has only faded.
-    count = jnp.where(is_faded.any() & (turn.merit <= faint), jnp.int32(_ONES), 0)
+    count = jnp.where(is_faded.any(), jnp.int32(_ONES), 0)
     count = jnp.where(wanted, jnp.where(is_dead.any(), MOST_PASSES, count), 0)
 
     def probe(k: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
