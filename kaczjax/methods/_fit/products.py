@@ -29,7 +29,7 @@ _BLUR = 4.0  # the factor by which an estimate of a column's norm may be off
 _LEAST_ITERATIONS = 8  # before a factorisation, which would not notice a saddle
 _MOST_ITERATIONS = 20_000
 _MOST_WITH_FACTORS = 100
-_QUICK = 12  # iterations with factors
+_QUICK = 8  # iterations with factors
 
 
 class _Factors(NamedTuple):
@@ -49,6 +49,7 @@ class Work(NamedTuple):
     solve: Descent
     has_begun: Array
     has_factored: Array
+    has_bent: Array  # an earlier solve has met curvature that is not positive
     factors: Any  # if the problem has a `gram`
 
     @staticmethod
@@ -59,7 +60,7 @@ class Work(NamedTuple):
             factors = _Factors(
                 entries, entries[0], jnp.logical_or(rung > 0, problem.factors_at_once)
             )
-        return Work(zero, zero, zero, Descent.begin(zero, zero), no, no, factors)
+        return Work(zero, zero, zero, Descent.begin(zero, zero), no, no, no, factors)
 
     @property
     def rung(self) -> Any:
@@ -178,12 +179,12 @@ class Solver(NamedTuple):
     def _damping(self, turn: Turn, work: Work, given: Any) -> Any:
         """Along a free gauge the Hessian has curvature of either sign, up to about |g| / |x|.
 
-        Iterations would follow it. So Newton's steps are damped by more, which vanishes with g.
+        Once iterations have met it, Newton's steps are damped by more, which vanishes with g.
         """
         if self.structure is not None or not self.has_curvature or self.is_audit:
             return given
         size = (work.columns * turn.point.x).norm() / usable_unit(turn.merit)
-        return 2 * work.target.norm() / (1 + size)
+        return jnp.where(work.has_bent, 2 * work.target.norm() / (1 + size), 0)
 
     def _by_factors(self, work: Work, wanted: Array, v: Vector) -> Vector:
         factors = work.factors
@@ -209,7 +210,8 @@ class Solver(NamedTuple):
         if self.stir:
             noise = self.stir * problem.eps * x.noise(needed)
             target += noise.masked((sizes * columns).map(lambda effect: effect > 0))
-        work = Work(columns, sizes, target, old.solve, jnp.array(True), jnp.array(False), factors)
+        flags = jnp.array(True), jnp.array(False), old.has_bent | (old.solve.bend <= 0)
+        work = Work(columns, sizes, target, old.solve, *flags, factors)
         if gram is None:
             return work
         # As the damping falls, each solve takes a few times as long as the last.
@@ -217,7 +219,8 @@ class Solver(NamedTuple):
             are_used=factors.are_used | (3 * old.solve.iterations > gram.cost)
         )
         # Near a minimum J hardly changes, so old factors serve until they slow a solve down.
-        serves = (factors.shift > 0) & (old.solve.iterations <= _QUICK) & self.has_curvature
+        is_quick = (old.solve.iterations <= _QUICK) & old.solve.is_minimal
+        serves = (factors.shift > 0) & is_quick & self.has_curvature
         shift = jnp.maximum(self._damping(turn, work, damping), problem.eps**0.75)
         shift = jnp.where(factors.are_used, shift, 0)
         fresh = factors._replace(entries=gram.scaled(entries, sizes), shift=shift)
