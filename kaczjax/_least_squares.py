@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ._engine.setup import Setup
 from ._engine.watch import Watch
 from ._entry import public
 from ._inputs.layout import PyTree
+from ._inputs.losses import read_loss
 from ._linear.sizes import MOST_UNKNOWNS
 from ._options import read_watch
 from ._run import finish_and_warn
@@ -32,7 +33,9 @@ def least_squares(
     bounds: tuple[PyTree, PyTree] | None = None,
     row_scale: PyTree = None,
     rtol: float | None = None,
-    covariance: bool = False,
+    loss: str | None = None,
+    loss_scale: float | None = None,
+    covariance: bool | Literal["absolute"] = False,
     linear_solver: str = "auto",
     dense_limit: int = MOST_UNKNOWNS,
     max_steps: int = DEFAULTS["max_steps"],
@@ -55,10 +58,15 @@ def least_squares(
         data: A pytree of arrays with one leading axis. F is called as F(x, rows, *args) with one
             chunk of its rows after another, so that work memory does not grow with their number.
         has_aux: F returns (residual, aux).
-        bounds: (lower, upper), each a scalar, a pytree like x0, or None for an open side.
-        row_scale: Positive weights w like the residual, such as 1 / sigma. Minimise |w F|^2.
+        bounds: (lower, upper), each a scalar, a pytree like x0, or None for an open side. Equal
+            bounds fix a parameter.
+        row_scale: Weights w like the residual, such as 1 / sigma. Minimise |w F|^2. A zero leaves
+            its row out, even if that is NaN.
         rtol: Succeed as soon as a step could gain less than this share of |F|^2.
+        loss: "soft_l1", "huber" or "cauchy", to limit the pull of outliers, as in SciPy.
+        loss_scale: The weighted residual from which a row is an outlier; SciPy's `f_scale`.
         covariance: Fill `Solution.covariance` with s^2 (J^T J)^-1, where s^2 = |F|^2 / (m - n).
+            With "absolute", `row_scale` is 1 / sigma, and s is 1.
         linear_solver: "dense", "krylov" or "sparse"; or "auto", which chooses.
         dense_limit: With at most this many unknowns the Jacobian is formed and factored.
         max_steps: As in `solve`.
@@ -91,9 +99,15 @@ def _read_fit(
 def fit_setup_of(F: Any, x0: PyTree, outlives_call: bool, /, **given: Any) -> Setup:
     if isinstance(given.get("row_scale"), str):
         raise ValueError("In a fit, row_scale must be weights: they decide the answer.")
-    if not isinstance(covariance := given.pop("covariance", False), bool | np.bool_):
-        raise TypeError(f"covariance must be True or False, not {covariance!r}.")
+    covariance = given.pop("covariance", False)
+    is_absolute = isinstance(covariance, str) and covariance == "absolute"
+    if not (is_absolute or isinstance(covariance, bool | np.bool_)):
+        raise TypeError(f'covariance must be True or False, or "absolute", not {covariance!r}.')
+    loss = given.pop("loss", None), given.pop("loss_scale", None)
     setup = setup_of(F, x0, Fit, outlives_call, **given)
     if covariance and (reason := excess(setup.problem)):
         raise ValueError(reason)
-    return replace(setup, wants_covariance=bool(covariance))
+    problem = replace(setup.problem, loss=read_loss(*loss, setup.problem.x.dtype))
+    return replace(
+        setup, problem=problem, covariance=covariance if is_absolute else bool(covariance)
+    )

@@ -11,6 +11,7 @@ import jax
 from ._display.bar import Bar
 from ._engine.setup import Limits, Setup
 from ._engine.watch import UNWATCHED, Watch
+from ._inputs.arrays import as_arrays, warn_if_spoilt
 from ._inputs.checks import LARGEST_COUNT, as_count, as_scalar, check_count, check_number
 from ._inputs.data import views
 from ._inputs.data.reading import Sampling
@@ -70,6 +71,8 @@ def _read_setup(
 ) -> Setup:
     args = args if type(args) is tuple else (args,)
     _check_history(history)
+    data = as_arrays(data, is_data=True)
+    warn_if_spoilt(data, "data")
     sampling, finds_noise = None, isinstance(of_problem["noise_level"], str)
     if finds_noise:
         _check_finding_noise(method, data, of_problem["noise_level"], of_problem["noise_factor"])
@@ -81,9 +84,7 @@ def _read_setup(
         )
     elif batch_size is not None:
         raise ValueError("batch_size has no effect without data, whose rows it counts.")
-    problem = method.adapt(
-        read_problem(F, x0, args, sampling, axes, method.extra_order, **of_problem)
-    )
+    problem = method.adapt(read_problem(F, x0, args, sampling, axes, method.is_fit, **of_problem))
     if problem.known_root is not None and not history:
         raise ValueError("known_root is used only by the history; pass history=N too.")
     method = method.bind(views.view(problem, method.reads), args)

@@ -10,9 +10,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from ._display.estimates import estimates, is_unknown
+from ._display.estimates import estimates, goodness, is_unknown, standard_errors
 from ._display.messages import (
     FIT_MESSAGES,
+    LEAVE_OUT,
     MESSAGES,
     SETTLED,
     Facts,
@@ -88,6 +89,7 @@ class Context(NamedTuple):
     finds_noise: bool = False
     may_be_plateau: bool = False  # a level that was found, since the test for that was left out
     has_rtol: bool = False  # in a fit
+    has_goodness: bool = False
 
 
 @jax.tree_util.register_dataclass
@@ -127,6 +129,13 @@ class Solution:
     covariance: Array | None = None
     _start_norm: Array | None = None
     noise_level: Array | None = None
+    _merit: Array | None = None  # the norm that a fit has minimised, if that is not F's own
+    _freedom: Array | None = None  # its degrees, if they are not m - n
+
+    @property
+    def standard_errors(self) -> Any:
+        """The roots of the covariance's diagonal, in the structure of x. None without that."""
+        return None if self.covariance is None else standard_errors(self.x, self.covariance)
 
     @property
     def stage_name(self) -> Any:
@@ -204,8 +213,13 @@ class Solution:
         if any(solvers):
             summary["linear_solver"] = " + ".join(filter(None, solvers))
         has_errors = self.covariance is not None and not np.ndim(self.status) and self.success
+        merit = self.residual_norm if self._merit is None else self._merit
+        freedom = self._context.surplus if self._freedom is None else self._freedom
+        # Older pickles do not say how many rows there were, or what their weights made of them.
+        has_goodness = self._context.has_goodness and not np.ndim(self.status) and self.success
         return summary | {
             "residual_norm": _span(self.residual_norm, ".2e"),
+            **(goodness(float(merit), int(freedom)) if has_goodness else {}),
             "steps": _span(self.steps, "d"),
             "passes": _span(self.passes, "d"),
             **(estimates(self.x, self.covariance) if has_errors else {"x": _sketch(self.x)}),
@@ -218,16 +232,18 @@ class Solution:
         )
         context = self._context
         lack = "No fit" if context.is_fit else "No root"
+        leave_out = LEAVE_OUT * context.is_fit
         if self._bad_row is not None and (row := np.asarray(self._bad_row)[member]) >= 0:
             return (
                 f"{lack}: row {row} of the data is the first that is not finite, or whose "
                 "residual is not. Remove such rows, or start from a point where F is defined."
+                + leave_out
             )
         if status == Status.NONFINITE and not np.isfinite(norm):
             place = first_bad_entry(self.residual, member)
             return (
                 f"F(x0) is not finite{place and f', first in {place}'}. Check the data, and start "
-                "from a point where F is defined."
+                "from a point where F is defined." + leave_out
             )
         where = f" in stage {context.stages[stage]!r}" if len(context.stages) > 1 else ""
         facts = f"|F(x)| = {norm:.2e} after {steps} steps and {passes} passes{where}."

@@ -210,7 +210,7 @@ ENTRIES = [kaczjax.solve, kaczjax.least_squares, kaczjax.start]
         ("max_nfev", "called 'max_passes'"),
         ("jac", "JAX supplies the derivatives"),
         ("xtol", "until x holds still"),
-        ("sigma", "called 'row_scale'"),
+        ("sigma", "row_scale=1 / sigma"),
         ("max_step", "Did you mean 'max_steps'"),
         ("bound", "Did you mean 'bounds'"),
     ],

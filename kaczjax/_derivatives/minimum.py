@@ -13,7 +13,6 @@ from .._inputs.constraints import Box
 from .._inputs.equations import Equations
 from .._inputs.problem import Problem
 from .._inputs.tracing import Program
-from .._linear.linearization import Linearization
 from .._linear.pseudoinverse import LinearSettings
 from .._linear.vector import Vector
 from .._transforms import is_traced
@@ -26,21 +25,17 @@ from .implicit import differentiable_root
 class _Gradient:
     """Stands in for a traced F. Its Jacobian is the Hessian, with units for unknowns on a bound."""
 
-    equations: Equations
-    weights: Vector | None
-    box: Box | None
+    fit: Problem  # with only what its minimum depends on
 
     @property
     def program(self) -> Program:
-        return self.equations.function.program
+        return self.fit.equations.function.program
 
     def __call__(self, *arrays: Array) -> list[Array]:
-        def weighted(x: Vector) -> Vector:
-            return self.equations(x) if self.weights is None else self.weights * self.equations(x)
-
-        layout, box = self.equations.signature.x, self.box
+        layout, box = self.fit.x, self.fit.constraint
+        assert box is None or isinstance(box, Box)
         x = layout.pack(arrays)
-        point = Linearization(weighted, box.project(x) if box else x, self.program.primitives)
+        point = self.fit.linearize(self.fit.project(x))
         gradient = point.pull_back(point.f)
         if box is not None:
             gradient = box.on_a_bound(x).map(jnp.where, x - lax.stop_gradient(x), gradient)
@@ -53,9 +48,11 @@ def differentiable_minimum(
     """As `differentiable_root`, where `found` says that x is an isolated minimiser."""
     if not is_traced(problem):
         return x, None
-    box, signature = problem.constraint, problem.equations.signature
-    assert box is None or isinstance(box, Box)
-    gradient = _Gradient(problem.equations, problem.row_weights, box)
+    kept = {
+        name: getattr(problem, name) for name in ("constraint", "row_weights", "loss", "has_gaps")
+    }
+    gradient = _Gradient(Problem(problem.equations, (), None, None, **kept))
+    signature = problem.equations.signature
     equations = Equations(gradient, signature._replace(f=signature.x))  # type: ignore[arg-type]
     # A fit that holds J can afford as much again, to take the Hessian's products side by side.
     inner_rows = 0 if problem.is_small and not problem.is_chunked else problem.f.size
@@ -65,6 +62,8 @@ def differentiable_minimum(
         constraint=None,
         row_weights=None,
         table=None,
+        loss=None,
+        has_gaps=False,
         inner_rows=inner_rows,
     )
     x, mark = differentiable_root(stationary, x, found, settings)

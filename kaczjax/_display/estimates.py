@@ -23,6 +23,30 @@ def estimates(x: Any, covariance: Any) -> dict[str, str]:
     return shown
 
 
+def standard_errors(x: Any, covariance: Any) -> Any:
+    """A complex unknown has one for each part. Leaves that were no unknowns stay as they are."""
+    variances, taken = jnp.diagonal(covariance, axis1=-2, axis2=-1), 0
+    is_fixed = variances == 0  # where the root would have no derivative
+    errors = jnp.where(is_fixed, 0, jnp.sqrt(jnp.where(is_fixed, 1, variances)))
+
+    def part(like: Any) -> Any:
+        nonlocal taken
+        first, taken = taken, taken + math.prod(like.shape[errors.ndim - 1 :])
+        return errors[..., first:taken].reshape(like.shape).astype(jnp.finfo(like.dtype).dtype)
+
+    def of_leaf(leaf: Any) -> Any:
+        if not is_unknown(leaf):
+            return leaf
+        return jax.lax.complex(part(leaf), part(leaf)) if jnp.iscomplexobj(leaf) else part(leaf)
+
+    return jax.tree.map(of_leaf, x)
+
+
+def goodness(norm: float, freedom: int) -> dict[str, str]:
+    reduced = f"{norm * norm / freedom:.4g}" if freedom > 0 else "none"
+    return {"reduced_chi_squared": reduced, "degrees_of_freedom": str(freedom)}
+
+
 def is_unknown(leaf: Any) -> bool:
     """Whether this leaf of a solution's x was solved for."""
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)

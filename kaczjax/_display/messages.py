@@ -68,6 +68,7 @@ FIT_MESSAGES = MESSAGES | {
         "From this start the fit has no minimum. Try bounds, another start or a simpler model.",
     ),
 }
+LEAVE_OUT = " To leave a row out, give it a row_scale of zero, as row_scale=np.isfinite(y) does."
 SETTLED = (
     "The cost has settled, but some parameters run off to infinity",
     "A step would gain under 1e-6 of |F|^2, but there is no minimum to verify, as with points that "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -35,20 +36,51 @@ def excess(problem: Problem) -> str:
     return ""
 
 
-def covariance(problem: Problem, x: Vector, found: Array) -> Array:
+def rows_in(problem: Problem) -> Any:
+    """Those that are not left out."""
+    if not problem.has_gaps:
+        return problem.f.size
+    assert problem.row_weights is not None
+    return problem.row_weights.map(lambda weight: (weight != 0).astype(jnp.int32)).sum()
+
+
+def degrees_of_freedom(problem: Problem) -> Any:
+    fixed = problem.fixed()
+    return rows_in(problem) - problem.x.size + (0 if fixed is None else fixed.sum(dtype=jnp.int32))
+
+
+def covariance(problem: Problem, x: Vector, found: Array, is_absolute: bool) -> Array:
     """Infinite in the rows and columns of unknowns that are not determined; NaN unless `found`."""
-    m, n = problem.f.size, problem.x.size
-    if m <= n:  # nothing is left from which to estimate the noise
-        return jnp.full((n, n), jnp.where(found, jnp.inf, jnp.nan), x.dtype)
-    return jnp.where(
-        found, inverse_gram(problem, x, merit_at(problem, x) / (m - n) ** 0.5), jnp.nan
+    freedom, plain = degrees_of_freedom(problem), replace(problem, loss=None)
+    size, flatness = (merit_at(problem, x), 1) if problem.loss is None else _robust(problem, x)
+    if is_absolute:
+        return jnp.where(found, inverse_gram(plain, x, flatness**-0.5), jnp.nan)
+    noise = size / flatness / jnp.maximum(freedom, 1).astype(x.dtype) ** 0.5
+    # With no row to spare, nothing tells the noise.
+    return jnp.where(found, inverse_gram(plain, x, noise, freedom <= 0), jnp.nan)
+
+
+def _robust(problem: Problem, x: Vector) -> tuple[Array, Array]:
+    """The norm of the loss's slopes, and the mean of its curvature, as in Huber's formula."""
+    loss = problem.loss
+    assert loss is not None
+
+    def of_rows(f: Vector) -> Array:
+        slope, curvature = loss.influence(f.ravel())
+        # The curvature less one is zero for a row that is left out.
+        return jnp.stack([jnp.sum((slope / loss.scale) ** 2), jnp.sum(curvature - 1)])
+
+    squares, loss_of_curvature = Objective(replace(problem, loss=None), x, 1.0).total(of_rows, 2)
+    return loss.scale * jnp.sqrt(squares), 1 + loss_of_curvature / jnp.asarray(
+        rows_in(problem), x.dtype
     )
 
 
-def inverse_gram(problem: Problem, x: Vector, noise: Any) -> Array:
-    """noise^2 (J^T J)^-1, or infinity where that is not determined."""
+def inverse_gram(problem: Problem, x: Vector, noise: Any, is_unknown: Any = False) -> Array:
+    """noise^2 (J^T J)^-1; infinity where that is not determined, and zero for a fixed unknown."""
     R, c, _ = Objective(constant(problem), constant(x), 1.0).sharp_model()
-    sizes = ratio(1, column_norms(R))
+    sizes, fixed = ratio(1, column_norms(R)), problem.fixed()
+    sizes = sizes if fixed is None else jnp.where(fixed, 0, sizes)
     singular, basis, _ = Spectrum.of(R * sizes[None], jnp.zeros_like(c), problem.eps)
     # The SVD has no derivative where singular values meet. So it only supplies a constant basis,
     # in which the product to invert is the identity, up to rounding.
@@ -58,4 +90,7 @@ def inverse_gram(problem: Problem, x: Vector, noise: Any) -> Array:
     )
     matrix = matmul(noise * root, inner, noise * root.T)
     is_free = jnp.any(is_lost[None] & (jnp.abs(basis) > problem.eps**0.5), axis=1)
-    return jnp.where(is_free[:, None] | is_free[None], jnp.inf, (matrix + matrix.T) / 2)
+    matrix = jnp.where(
+        is_free[:, None] | is_free[None] | is_unknown, jnp.inf, (matrix + matrix.T) / 2
+    )
+    return matrix if fixed is None else jnp.where(fixed[:, None] | fixed[None], 0, matrix)

@@ -157,9 +157,9 @@ def _measure(problem: Problem, method: Stepper, x: Vector) -> tuple[Evaluation, 
         return summary, point
     evaluation = problem.linearize(x) if method.needs_products else Evaluation(problem.weighted, x)
     merit = evaluation.f.norm(evaluation.peak if method.needs_peak else None)
-    if problem.row_weights is None:
+    if not problem.is_weighted:
         return evaluation, Point(x, merit, None)
-    return evaluation, Point(x, problem.unweighted(evaluation.f).norm(), merit)
+    return evaluation, Point(x, problem.plain(x, evaluation.f).norm(), merit)
 
 
 def _judge(

@@ -15,15 +15,16 @@ from .._derivatives.implicit import differentiable_root
 from .._derivatives.minimum import differentiable_minimum
 from .._derivatives.missing_rules import forward_only
 from .._goals import targets
+from .._inputs.data import views
 from .._inputs.data.rows import NO_ROW
 from .._inputs.equations import Equations
 from .._inputs.problem import Problem
 from .._linear.vector import Vector, usable_unit
 from .._packing import Packed
 from .._solution import Context, History, Solution, Status
-from .._transforms import bounded_jit, constant
+from .._transforms import bounded_jit, constant, select
 from ..methods._contract import MINIMUM, RUNNING, first_status
-from .covariance import covariance
+from .covariance import covariance, degrees_of_freedom
 from .history import published, without_untaken_step
 from .sampled import plateau
 from .setup import Setup, Task
@@ -48,6 +49,8 @@ class _Report(NamedTuple):
     covariance: Array | None
     start_norm: Array
     noise_level: Array | None
+    merit: Array | None
+    freedom: Array | None
 
 
 def solution_of(setup: Setup, state: Packed[State]) -> Solution:
@@ -63,6 +66,7 @@ def solution_of(setup: Setup, state: Packed[State]) -> Solution:
         could_be_sparse=problem.could_be_sparse,
         has_data=problem.table is not None,
         is_fit=problem.is_fit,
+        has_goodness=problem.is_fit,
         has_rtol=problem.least_gain is not None,
         surplus=problem.f.size - problem.x.size,
         finds_noise=problem.finds_noise,
@@ -75,7 +79,7 @@ def solution_of(setup: Setup, state: Packed[State]) -> Solution:
         # A jitted function that returned NaN would set off the check.
         history=arrays.history if jax.debug_nans.value else published(arrays.history),
     )
-    return Solution(*trees[:-5], context, *trees[-5:])
+    return Solution(*trees[:-7], context, *trees[-7:])
 
 
 @bounded_jit
@@ -87,14 +91,23 @@ def _report(task: Task, packed: Packed[State], places: Array) -> _Report:
     x, mark = differentiable(task, state, x, found)
     # The last word goes to the residual that the user sees.
     residual, aux, norm = _evaluate(problem, x)
+    if problem.has_gaps:
+        kept = problem.without_gaps(problem.f.pack(residual))
+        norm = constant(kept).norm()
+        # Or the message would name a row that is left out.
+        residual = select(jnp.isfinite(norm), residual, problem.f.unpack(kept))
     if not problem.has_vjp():
         residual, aux = forward_only((residual, aux))
     status = verdict(constant(task), state, norm if problem.has_norm_target else None)
     success = status <= int(Status.NOISE_LEVEL_REACHED)
     if problem.is_fit:  # then the norm is a result too, and has a derivative
-        scaled = only_if(success, problem.f.pack(residual)) / (unit := usable_unit(norm))
+        scaled = only_if(success, problem.without_gaps(problem.f.pack(residual))) / (
+            unit := usable_unit(norm)
+        )
         norm = jnp.where(jnp.isfinite(norm), unit * jnp.sqrt(scaled @ scaled), norm)
         norm = marked(only_if(success, norm), mark)
+    errors: Any = task.covariance and covariance(problem, x, success, task.covariance == "absolute")
+    is_counted = problem.has_gaps or problem.fixed() is not None
     moves_residual, moves_aux = problem.equations.moved_by()
     return _Report(
         x=marked(problem.x.unpack(x), mark),
@@ -111,9 +124,11 @@ def _report(task: Task, packed: Packed[State], places: Array) -> _Report:
         history=without_untaken_step(state.history, state.steps),
         loop=first_solver + state.rung,
         bad_row=_bad_row(constant(problem), constant(x), ~success),
-        covariance=marked(covariance(problem, x, success), mark) if task.wants_covariance else None,
+        covariance=marked(errors, mark) if task.covariance else None,
         start_norm=state.start_norm,
         noise_level=_noise_level(state, status),
+        merit=state.best.merit if problem.is_fit and problem.is_weighted else None,
+        freedom=degrees_of_freedom(constant(problem)) if is_counted else None,
     )
 
 
@@ -154,11 +169,11 @@ def _all_at_once(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
 
 
 def _bad_row(problem: Problem, x: Vector, has_failed: Array) -> Array | None:
-    if (table := problem.table) is None:
+    if problem.table is None:
         return None
 
     def find(_: Array, needed: Array) -> Array:
-        return table.first_bad_row(x * needed.astype(x.dtype))  # see `when`
+        return views.first_bad_row(problem, x * needed.astype(x.dtype))  # see `when`
 
     return when(has_failed, find, jnp.int32(NO_ROW))
 

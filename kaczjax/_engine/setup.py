@@ -35,7 +35,7 @@ class Task:
     problem: Problem
     limits: Limits
     derivative: LinearSettings
-    wants_covariance: bool = field(metadata={"static": True})
+    covariance: bool | str = field(metadata={"static": True})  # as the user has asked
 
 
 @jax.tree_util.register_dataclass
@@ -46,11 +46,11 @@ class Setup:
     limits: Limits
     derivative: LinearSettings
     history: int = field(metadata={"static": True})
-    wants_covariance: bool = field(default=False, metadata={"static": True})
+    covariance: bool | str = field(default=False, metadata={"static": True})
 
     @property
     def task(self) -> Task:
-        return Task(self.problem, self.limits, self.derivative, self.wants_covariance)
+        return Task(self.problem, self.limits, self.derivative, self.covariance)
 
     @functools.cached_property
     def plan(self) -> Plan:

@@ -146,7 +146,7 @@ class State(NamedTuple):
 def at_start(setup: Setup, history: History | None) -> State:
     problem, x, count = setup.problem, setup.problem.x0(), jnp.int32(0)
     zero, extent = jnp.zeros((), x.dtype), 1 + x.norm()
-    point = Point(x, zero + jnp.inf, None if problem.row_weights is None else zero + jnp.inf)
+    point = Point(x, zero + jnp.inf, zero + jnp.inf if problem.is_weighted else None)
     review = sampling = None
     if problem.is_sampled or setup.plan.polisher is not None:
         duty = CHECK if problem.is_sampled else SEARCH

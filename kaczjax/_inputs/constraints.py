@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -25,6 +25,7 @@ _PUSHES = 8
 class Box:
     lower: Vector
     upper: Vector
+    may_be_flat: bool = field(default=False, metadata={"static": True})  # in a fit: equal bounds
 
     def project(self, x: Vector) -> Vector:
         def clip(value: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
@@ -38,14 +39,12 @@ class Box:
 
     def free_entries(self, x: Vector, gradient: Vector) -> Vector:
         """All but those that descent would push through a bound."""
-        return x.map(
-            lambda value, slope, lower, upper: (
-                ~((value <= lower) & (slope > 0)) & ~((value >= upper) & (slope < 0))
-            ),
-            gradient,
-            self.lower,
-            self.upper,
-        )
+
+        def is_free(value: Any, slope: Any, lower: Any, upper: Any) -> jax.Array:
+            free = ~((value <= lower) & (slope > 0)) & ~((value >= upper) & (slope < 0))
+            return free & (lower < upper) if self.may_be_flat else free
+
+        return x.map(is_free, gradient, self.lower, self.upper)
 
     def free_directions(self, x: Vector, gradient: Vector) -> Operator:
         free = self.free_entries(x, gradient)
@@ -97,7 +96,11 @@ Constraint = Box | Projection
 
 
 def read_constraint(
-    bounds: Any, project: Callable[[PyTree], PyTree] | None, equations: Equations, start: list
+    bounds: Any,
+    project: Callable[[PyTree], PyTree] | None,
+    equations: Equations,
+    start: list,
+    is_fit: bool,
 ) -> Constraint | None:
     layout = equations.signature.x
     if bounds is not None and project is not None:
@@ -106,7 +109,7 @@ def read_constraint(
             "Make the bounds part of the projection."
         )
     if bounds is not None:
-        return _read_box(bounds, layout, start)
+        return _read_box(bounds, layout, start, is_fit)
     if project is None:
         return None
     if not callable(project):
@@ -121,7 +124,7 @@ def read_constraint(
     return Projection(trace(flat, "project", start), layout)
 
 
-def _read_box(bounds: Any, layout: Layout, start: list) -> Box:
+def _read_box(bounds: Any, layout: Layout, start: list, is_fit: bool) -> Box:
     if isinstance(bounds, np.ndarray | jax.Array) and bounds.ndim:
         bounds = tuple(bounds)
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
@@ -135,7 +138,15 @@ def _read_box(bounds: Any, layout: Layout, start: list) -> Box:
         )
         return layout.spread(closed, f"The {name} bound", start)
 
-    box = Box(side(bounds[0], -jnp.inf, "lower"), side(bounds[1], jnp.inf, "upper"))
+    def read() -> Box:
+        return Box(side(bounds[0], -jnp.inf, "lower"), side(bounds[1], jnp.inf, "upper"))
+
+    box = read()
+    if is_fit:
+        with jax.ensure_compile_time_eval():  # or under jit known bounds would be tracers
+            known = box if is_traced(bounds) or not is_traced(box) else read()
+            is_flat = is_traced(known) or bool(known.lower.map(jnp.equal, known.upper).any())
+        box = replace(box, may_be_flat=is_flat)
     crossed = is_empty(box)
     if not is_traced(crossed) and crossed:
         raise ValueError("The bounds are crossed or NaN: a lower bound exceeds its upper bound.")

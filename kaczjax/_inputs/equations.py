@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import array as array_module
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,8 +17,9 @@ from .._linear.linearization import OBSTACLES, Linearization
 from .._linear.vector import Vector
 from .._shards import Axes, axes_of, placed_like, varying, varying_like
 from .._transforms import CACHE_SIZE, is_traced
+from .arrays import as_array, warn_if_spoilt
 from .collectives import without_collectives
-from .dependence import moved_outputs
+from .dependence import has_slope, moved_outputs
 from .layout import Layout, PyTree, Skeleton, is_numeric, take_arrays
 from .start import Start, as_inexact
 from .tracing import Program, Traced, trace
@@ -123,7 +125,19 @@ def prepare(
         build = functools.partial(_trace_equations, F, start, arrays, has_aux, rows, extra_order)
         return with_args(build, args)
 
+    def is_a_number(place: int) -> bool:
+        """Of a uint32 leaf. A key or its counter cannot be a float, or gives F no slope."""
+        start = Start.of(x0, [place])
+        try:
+            equations = traced(start, list(map(as_inexact, start.given)))
+        except (TypeError, ValueError, IndexError):
+            return False
+        leaf = start.skeleton.kept[:place].count(None) - len(start.given)
+        return has_slope(equations.function.program, leaf, len(equations.signature.f.shapes))
+
     start = Start.of(x0)
+    if counts := list(filter(is_a_number, start.fixed_counts())):
+        start = Start.of(x0, counts)
     arrays = list(map(as_inexact, start.given))
     try:
         equations = traced(start, arrays)
@@ -168,14 +182,22 @@ def _needed_integer(start: Start, arrays: list, traced: Callable[[Start, list], 
 def with_args(build: Callable[[list, Skeleton], Any], args: tuple) -> Any:
     """Call `build(arrays, rest)` on the parts of args.
 
-    Tracing its floats saves a recompile when they change, but a function may need their values.
+    Tracing its floats saves a recompile when they change, but a function may need their values,
+    or a table's columns by name.
     """
+    read = jax.tree.map(lambda leaf: as_array(leaf) if _is_array_like(leaf) else leaf, args)
+    warn_if_spoilt(read, "args")
     try:
-        return build(*take_arrays(args, _varies))
-    except (TypeError, IndexError):
-        if not any(_varies(leaf) and not is_traced(leaf) for leaf in jax.tree.leaves(args)):
+        return build(*take_arrays(read, _varies))
+    except (TypeError, IndexError, AttributeError, KeyError):
+        if not any(_varies(leaf) and not is_traced(leaf) for leaf in jax.tree.leaves(read)):
             raise
     return build(*take_arrays(args, is_traced))
+
+
+def _is_array_like(leaf: object) -> bool:
+    """args may hold any object, and NumPy would run through one that has a length."""
+    return hasattr(leaf, "__array__") or isinstance(leaf, array_module.array | memoryview)
 
 
 def _varies(leaf: object) -> bool:

@@ -14,6 +14,7 @@ from jax import Array
 
 from .._linear.vector import Vector, split
 from .._shards import placed_like
+from .arrays import as_arrays, native
 
 PyTree = Any
 Shape = tuple[int, ...]
@@ -26,7 +27,7 @@ _SMALL_LEAF = 2048  # entries
 
 def is_numeric(leaf: object) -> bool:
     if isinstance(leaf, np.ndarray):
-        return leaf.dtype.kind not in "OSUMm"
+        return leaf.dtype.kind not in "OSUMm" and not leaf.dtype.names
     return isinstance(leaf, (jax.Array, *_NUMBERS))
 
 
@@ -34,8 +35,9 @@ def owned(value: Any) -> Any:
     """The value, safe from later edits: JAX would share the memory of a NumPy array."""
     if not isinstance(value, np.ndarray):
         return value
+    copy = np.array(value, native(value.dtype), order="C")
     with jax.ensure_compile_time_eval():  # or under jit a known array would become a tracer
-        return jax.device_put(value.copy()) if value.ndim else value.copy()
+        return jax.device_put(copy) if value.ndim else copy
 
 
 def _is_number_list(node: object) -> bool:
@@ -145,7 +147,7 @@ class Layout(NamedTuple):
         return list(map(placed_like, self._broadcast(values, name), like))
 
     def _broadcast(self, values: PyTree, name: str) -> list[Array]:
-        template = self.skeleton.fill(range(len(self.shapes)))
+        template, values = self.skeleton.fill(range(len(self.shapes))), as_arrays(values)
         try:
             try:
                 expanded = jax.tree.broadcast(values, template)

@@ -103,6 +103,10 @@ class Objective:
         assert self._whole is not None
         return self._whole.point.as_map()
 
+    def total(self, of_rows: Callable[[Vector], Array], count: int) -> Array:
+        """So many sums, each of some function of f / unit that is zero at zero."""
+        return self._fold(lambda sums, rows: sums + of_rows(rows.f), jnp.zeros(count, self.x.dtype))
+
     def norm(self) -> Array:
         """|f| / unit."""
         zero = jnp.zeros((), self.x.dtype)

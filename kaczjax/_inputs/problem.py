@@ -20,12 +20,14 @@ from .._linear.sparse.structure import Structure
 from .._linear.vector import Operator, Vector
 from .._shards import Axes, placed_like
 from .._transforms import bounded_jit, constant, is_traced
+from .arrays import as_arrays
 from .checks import as_scalar, check_not_negative, check_number
 from .constraints import Box, Constraint, read_constraint
 from .data.reading import Sampling, prepare_with_data
 from .data.table import Table
 from .equations import Equations, prepare, with_args
 from .layout import Layout, PyTree, Skeleton, owned, stack_number_lists
+from .losses import Loss
 from .tracing import Traced, trace
 
 
@@ -56,6 +58,8 @@ class Problem:
     least_gain: Array | None = None  # a fit's `rtol`
     gram: Any = field(default=None, metadata={"static": True})  # a fit's sparse J^T J; see `Gram`
     factors_at_once: bool = field(default=False, metadata={"static": True})  # that, at any cost
+    loss: Loss | None = None
+    has_gaps: bool = field(default=False, metadata={"static": True})  # rows of weight zero, perhaps
     share: float = field(default=1.0, metadata={"static": True})  # of the data's rows, that it has
     is_fit: bool = field(default=False, metadata={"static": True})  # so a minimum is sought
     finds_noise: bool = field(default=False, metadata={"static": True})  # by rows kept out
@@ -180,14 +184,42 @@ class Problem:
 
     def weighted(self, x: Vector) -> Vector:
         """The residual that methods see."""
-        f = self.equations(x)
-        return f if self.row_weights is None else self.row_weights * f
+        return self.weigh(self.equations(x))
+
+    def weigh(self, f: Vector) -> Vector:
+        f = f if self.row_weights is None else self.row_weights * self.without_gaps(f)
+        return f if self.loss is None else f.map(self.loss)
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.row_weights is not None or self.loss is not None
+
+    def without_gaps(self, f: Vector) -> Vector:
+        """With zeros for the rows that are left out."""
+        if not self.has_gaps:
+            return f
+        assert self.row_weights is not None
+        return f.masked(self.row_weights.map(lambda weight: weight != 0))
+
+    def fixed(self) -> Array | None:
+        """Which unknowns have equal bounds; None if it is known that none has."""
+        box = self.constraint
+        if isinstance(box, Box) and box.may_be_flat:
+            return box.lower.ravel() == box.upper.ravel()
+        return None
 
     def linearize(self, x: Vector) -> Linearization:
         return Linearization(self.weighted, x, self.primitives)
 
     def unweighted(self, f: Vector) -> Vector:
+        """This does not undo a fit's gaps or its loss."""
         return f if self.row_weights is None else f / self.row_weights
+
+    def plain(self, x: Vector, weighted: Vector) -> Vector:
+        """The residual at x as F gives it, in the rows that count."""
+        if self.loss is None and not self.has_gaps:
+            return self.unweighted(weighted)
+        return self.without_gaps(self.equations(x))  # XLA evaluates F only once
 
     def approximate_inverse(self, x: Vector) -> Operator | None:
         """The preconditioner at x, for unweighted residuals."""
@@ -229,7 +261,7 @@ def read_problem(
     args: tuple,
     sampling: Sampling | None,
     axes: Axes,
-    extra_order: int,
+    is_fit: bool,
     *,
     has_aux: bool,
     atol: Any,
@@ -243,6 +275,7 @@ def read_problem(
     known_root: PyTree,
     key: Array | None,
 ) -> Problem:
+    extra_order = int(is_fit)  # of the derivatives that are taken of F, beyond the first
     if sampling is None:
         equations, start, table = *prepare(F, x0, args, has_aux, None, axes, extra_order), None
     else:
@@ -255,9 +288,10 @@ def read_problem(
         start,
         _read_tolerances(atol, rtol, layout.dtype),
         _read_noise(noise_level, noise_factor, layout.dtype),
-        read_constraint(bounds, project, equations, start),
+        read_constraint(bounds, project, equations, start, is_fit),
         key=None if key is None else _read_key(key),
         table=table,
+        is_fit=is_fit,
         finds_noise=sampling is not None and sampling.keeps_rows_out,
     )
     if row_scale is not None:
@@ -309,7 +343,20 @@ def read_weights(problem: Problem, values: PyTree, name: str) -> Vector:
     return weights
 
 
+def _with_fit_weights(problem: Problem, values: PyTree) -> Problem:
+    given = jax.tree.leaves(values := as_arrays(values))
+    known = [np.asarray(weights) for weights in given if not is_traced(weights)]
+    problem = replace(problem, row_weights=problem.for_each_row(values, "row_scale"))
+    if not all(np.all((weights >= 0) & np.isfinite(weights)) for weights in known):
+        raise ValueError("row_scale must be positive and finite, or zero to leave a row out.")
+    if len(known) == len(given) and not any(map(np.any, known)):
+        raise ValueError("row_scale is zero in every row, which leaves nothing to fit.")
+    return replace(problem, has_gaps=len(known) < len(given) or not all(map(np.all, known)))
+
+
 def _with_row_scale(problem: Problem, row_scale: Any) -> Problem:
+    if problem.is_fit:
+        return _with_fit_weights(problem, row_scale)
     if not isinstance(row_scale, str):
         return replace(problem, row_weights=read_weights(problem, row_scale, "row_scale"))
     if row_scale != "auto":

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .arrays import as_arrays, native
 from .layout import HELD, PyTree, Skeleton, is_numeric, owned, stack_number_lists
 
 
@@ -19,14 +20,18 @@ class Start(NamedTuple):
     held: tuple[Any, ...]  # arrays that are no unknowns
 
     @staticmethod
-    def of(x0: PyTree) -> Start:
+    def of(x0: PyTree, counts: Collection[int] = ()) -> Start:
+        """`counts` are the places of uint32 leaves that are to be unknowns."""
         leaves, structure = jax.tree.flatten(
-            x0 if isinstance(x0, jax.Array) else stack_number_lists(x0)
+            x0 if isinstance(x0, jax.Array) else stack_number_lists(as_arrays(x0))
         )
         for leaf in leaves:
             if not (is_numeric(leaf) or callable(leaf)):
                 raise TypeError(f"x0 must hold numbers or arrays, but holds {leaf!r}.")
-        is_unknown = [is_numeric(leaf) and not _is_state(leaf) for leaf in leaves]
+        is_unknown = [
+            is_numeric(leaf) and (k in counts or not _is_state(leaf))
+            for k, leaf in enumerate(leaves)
+        ]
         if not any(is_unknown):  # with nothing else to solve for, they are meant as numbers
             is_unknown = [is_numeric(leaf) and not _is_key(leaf) for leaf in leaves]
         given, kept, held = [], [], []
@@ -38,6 +43,12 @@ class Start(NamedTuple):
         if not any(np.size(leaf) for leaf in given):
             raise ValueError("x0 is empty: there is nothing to solve for.")
         return Start(given, Skeleton(structure, tuple(kept)), tuple(held))
+
+    def fixed_counts(self) -> list[int]:
+        """The places of uint32 leaves that stay fixed."""
+        leaves = enumerate(jax.tree.leaves(self.skeleton.fill(self.given, self.held)))
+        fixed = [(k, leaf) for k, leaf in leaves if self.skeleton.kept[k] is not None]
+        return [k for k, leaf in fixed if is_numeric(leaf) and _dtype(leaf) == np.uint32]
 
     def paths(self) -> list[tuple]:
         """Of the unknowns, in x0."""
@@ -86,7 +97,7 @@ def as_inexact(leaf: Any) -> Array:
     elif dtype.itemsize < 4:
         dtype = np.dtype(np.float32)
     if not isinstance(leaf, jax.Array):
-        return jax.device_put(np.array(leaf, jax.dtypes.canonicalize_dtype(dtype)))
+        return jax.device_put(np.array(leaf, jax.dtypes.canonicalize_dtype(native(dtype))))
     if leaf.dtype == dtype and not leaf.weak_type:
         return leaf
     return jnp.asarray(leaf, jax.dtypes.canonicalize_dtype(dtype))

@@ -127,7 +127,7 @@ class Method(abc.ABC):
 
     name: ClassVar[str]
     reads: ClassVar[Part] = Part.SAMPLE  # of the data, if there are any
-    extra_order: ClassVar[int] = 0  # of the derivatives that it takes of F, beyond the first
+    is_fit: ClassVar[bool] = False  # so it seeks a minimum
 
     def __init_subclass__(cls) -> None:
         register(cls)

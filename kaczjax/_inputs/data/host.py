@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..._callbacks import call_host
+from ..arrays import native
 
 # A program knows an array by a number, so that it neither holds nor is compiled for any one.
 _arrays: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()
@@ -33,7 +34,9 @@ class HostArray:
         _arrays[number] = array
         if keep:
             _kept[id(array)] = array
-        return HostArray(np.int32(number), array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
+        return HostArray(
+            np.int32(number), array.shape, jax.dtypes.canonicalize_dtype(native(array.dtype))
+        )
 
     def take(self, rows: Array) -> Array:
         result = jax.ShapeDtypeStruct((*rows.shape, *self.shape[1:]), self.dtype)

@@ -14,6 +14,7 @@ from jax import Array
 
 from ..._shards import Axes, axes_of
 from ..._transforms import is_staging, is_traced
+from ..arrays import native
 from ..checks import LARGEST_COUNT, check_count
 from ..equations import Equations, prepare
 from ..layout import PyTree, Skeleton, is_numeric, owned, stack_number_lists, take_arrays
@@ -109,7 +110,8 @@ def _read_leaves(data: PyTree) -> tuple[list[Any], Skeleton]:
     for leaf in skeleton.kept:
         if leaf is not None:
             raise TypeError(
-                f"data must hold NumPy or JAX arrays, but holds a {type(leaf).__name__}."
+                f"data must hold NumPy or JAX arrays, or what NumPy reads as numbers, but holds a "
+                f"{type(leaf).__name__}, which it reads as {np.asarray(leaf).dtype}."
             )
     shapes = [np.shape(array) for array in arrays]
     if () in shapes:
@@ -126,7 +128,7 @@ def _read_leaves(data: PyTree) -> tuple[list[Any], Skeleton]:
 
 
 def _kind(array: Any, rows: int) -> jax.ShapeDtypeStruct:
-    dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
+    dtype = jax.dtypes.canonicalize_dtype(native(array.dtype), allow_extended_dtype=True)
     on_mesh: dict[str, Any] = {}
     if axes_of(array):
         kind = jax.typeof(array)

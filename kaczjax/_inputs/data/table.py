@@ -15,7 +15,7 @@ from ..._linear.vector import Vector
 from ..equations import Equations
 from ..tracing import Program
 from .host import HostArray
-from .rows import NO_ROW, Chunk, Chunks, Column, blank_like
+from .rows import Chunk, Chunks, Column, blank_like
 
 
 class Part(enum.Enum):
@@ -86,20 +86,6 @@ class Table:
 
         blanks = [blank_like(kind, self.count) for kind in self.chunk.residual_like()]
         return self.chunks.fold(add, (blanks, jnp.zeros((), x.dtype)))
-
-    def first_bad_row(self, x: Vector) -> Array:
-        """The first whose data or residual is not finite, or `NO_ROW`."""
-
-        def add(first: Array, chunk: Chunk) -> Array:
-            rows = list(map(chunk.read, self.columns))
-            for array in (*rows, *self.chunk.given(rows).evaluate(x)[0]):
-                if jnp.issubdtype(array.dtype, jnp.inexact):
-                    is_good = jnp.isfinite(array).all(axis=range(1, array.ndim))
-                    first = jnp.minimum(first, jnp.where(is_good, first, chunk.rows).min())
-            return first
-
-        first = self.chunks.fold(add, jnp.int32(self.count))
-        return jnp.where(first < self.count, first, NO_ROW)
 
 
 def joint_norm(first: Array, second: Array) -> Array:

@@ -70,11 +70,29 @@ def read_all_rows(problem: Problem, x: Vector, with_gradient: bool = False) -> t
         if not with_gradient:
             return with_chunk(problem, last[0], chunk, some.equations(x)), None
         point = some.linearize(x)
-        norms = with_chunk(problem, last[0], chunk, some.unweighted(point.f))
+        norms = with_chunk(problem, last[0], chunk, some.plain(x, point.f))
         before, unit = (usable_unit(merit_of(own)) for own in (last[0], norms))
         return norms, before / unit * last[1] + point.pull_back(table.unseen(chunk, point.f) / unit)
 
     return table.chunks.fold(add, (no_norms(problem), x.zeros() if with_gradient else None))
+
+
+def first_bad_row(problem: Problem, x: Vector) -> Array:
+    """The first whose data or residual is not finite, and that is not left out; or `NO_ROW`."""
+    table = problem.table
+    assert table is not None
+
+    def add(first: Array, chunk: rows.Chunk) -> Array:
+        some = on_chunk(problem, chunk) if problem.is_chunked else problem
+        data = [] if problem.has_gaps else list(map(chunk.read, table.columns))
+        for array in (*data, *some.f.unpack(some.without_gaps(some.equations(x)))):
+            if jnp.issubdtype(array.dtype, jnp.inexact):
+                is_good = jnp.isfinite(array).all(axis=range(1, array.ndim))
+                first = jnp.minimum(first, jnp.where(is_good, first, chunk.rows).min())
+        return first
+
+    first = table.chunks.fold(add, jnp.int32(table.count))
+    return jnp.where(first < table.count, first, rows.NO_ROW)
 
 
 def merit_of(norms: Norms) -> Array:
@@ -83,15 +101,15 @@ def merit_of(norms: Norms) -> Array:
 
 def no_norms(problem: Problem) -> Norms:
     zero = jnp.zeros((), problem.x.dtype)
-    return zero, None if problem.row_weights is None else zero
+    return zero, zero if problem.is_weighted else None
 
 
 def with_chunk(problem: Problem, norms: Norms, chunk: rows.Chunk, f: Vector) -> Norms:
     assert problem.table is not None
     f, (plain, weighted) = problem.table.unseen(chunk, f), norms
-    if (weights := on_chunk(problem, chunk).row_weights) is not None:
-        weighted = joint_norm(weighted, (weights * f).norm())
-    return joint_norm(plain, f.norm()), weighted
+    if (some := on_chunk(problem, chunk)).is_weighted:
+        weighted = joint_norm(weighted, some.weigh(f).norm())
+    return joint_norm(plain, some.without_gaps(f).norm()), weighted
 
 
 def _reading(problem: Problem, part: Part, read: Callable[[Any], Array]) -> Problem:

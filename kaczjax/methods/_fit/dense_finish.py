@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._control import cond, when
@@ -15,17 +16,31 @@ from ..._linear.decompositions import eigenpairs
 from ..._linear.maps import matmul, product
 from ..._linear.triangle import Spectrum, blur_of, column_norms
 from ..._linear.vector import Vector, ratio, usable_unit
-from .._contract import Turn
+from ..._solution import Status
+from .._contract import Proposal, Turn
 from .approach import may_move
 from .finish import VERDICT_PASSES, Correction, Finish
+
+_STALLED = np.int32(Status.STALLED)
 
 
 @dataclass(frozen=True, kw_only=True)
 class DenseFinish(Finish):
     is_last: Any
+    if_stalled: Any = _STALLED  # the status to report
 
     def is_last_resort(self) -> Any:
         return self.is_last
+
+    def step(self, problem: Problem, turn: Turn, memory: Any) -> Proposal:
+        proposal = super().step(problem, turn, memory)
+        if self.if_stalled is _STALLED:
+            return proposal
+        status, failure = (
+            jnp.where(code == _STALLED, self.if_stalled, code)
+            for code in (proposal.status, proposal.memory.failure)
+        )
+        return proposal._replace(status=status, memory=proposal.memory._replace(failure=failure))
 
     def least_passes(self, problem: Problem) -> int:
         return _passes(problem, most_jacobians(problem) + 1) + VERDICT_PASSES

@@ -15,7 +15,17 @@ from ..._inputs.problem import Problem
 from ..._linear.vector import Vector, ratio, usable_unit
 from ..._solution import Status
 from ..._transforms import select
-from .._contract import ADRIFT, MINIMUM, NO_STEP, Patience, Proposal, StepRecord, Turn, first_status
+from .._contract import (
+    ADRIFT,
+    FLAT_MINIMUM,
+    MINIMUM,
+    NO_STEP,
+    Patience,
+    Proposal,
+    StepRecord,
+    Turn,
+    first_status,
+)
 from .approach import Approach, FitStepper, approach_status
 from .finish import VERDICT_PASSES, Correction, Finish, allowed_gain, negligible_gain
 from .products import Solver, Work, offset
@@ -118,9 +128,10 @@ class IterativeApproach(Approach):
 
         step = turn.merit * (work.sizes * work.solve.solution)
         is_adrift = x.map(runs_off, problem.x0(), step, work.columns, now.peaks).any()
-        is_adrift &= problem.least_gain is None  # or else the finish can accept that
-        cases = (is_adrift & (status == NO_STEP), ADRIFT), (is_early & ~is_adrift, NO_STEP)
-        return first_status(*cases, otherwise=status)
+        ending = first_status((status == NO_STEP, ADRIFT), otherwise=status)
+        if problem.least_gain is not None:
+            ending = first_status((now.promise < problem.least_gain, FLAT_MINIMUM))
+        return first_status((is_adrift, ending), (is_early, NO_STEP), otherwise=status)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -199,7 +210,7 @@ class Audit(FitStepper):
 
     def step(self, problem: Problem, turn: Turn, memory: Work) -> Proposal:
         x, unit = turn.point.x, usable_unit(turn.merit)
-        is_strict = self.gives_way and not problem.is_sparse
+        is_strict = self.gives_way and (problem.structure is None or problem.gram is not None)
         solver = Solver(problem, True, is_audit=True, stir=_STIR * is_strict)
         spare = turn._replace(passes_left=jnp.maximum(turn.passes_left - solver.offset_passes, 0))
         work, ready, passes = solver.advance(spare, memory, 0.0)

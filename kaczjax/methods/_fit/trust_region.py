@@ -115,7 +115,13 @@ class TrustRegion(Approach):
         # J may be infinite where F is not, as for a square root on its bound.
         status = jnp.where(is_first, jnp.int32(Status.NONFINITE), RUNNING)
         back = point.unravel(last.sizes * taken / 2), status, last
-        return select(jnp.isfinite(promise), onward, back)
+        is_usable = jnp.isfinite(promise)
+        if problem.constraint is not None:  # which shows as a very steep one; see `slopes`
+            leaves = may_move(problem, point, point.unravel(-product(R.T, c))).ravel()
+            is_usable &= is_first | ~jnp.any(
+                leaves & (ratio(columns, last.peaks) > 1 / problem.eps)
+            )
+        return select(is_usable, onward, back)
 
 
 def _on_the_face(
