@@ -79,11 +79,12 @@ def test_a_batch_of_series_of_different_lengths_and_its_derivative():
     lengths = np.array([40, 25, 9])
     is_real = np.arange(len(T)) < lengths[:, None]
 
-    def F(p, t, y):
+    def F(p, t, y, shift):
+        t += shift * t**2
         return jnp.stack([jnp.exp(-p[1] * t), jax.nn.softplus(0 * p[0] * t)], 1) @ p - y
 
     def one(shift, t, y, weights):
-        sol = fit(F, np.ones(2), args=(t + shift * t**2, y), row_scale=weights, covariance=True)
+        sol = fit(F, np.ones(2), args=(t, y, shift), row_scale=weights, covariance=True)
         return sol.x[0] + sol.standard_errors[1] + sol.residual_norm, sol
 
     padded = np.where(is_real, T, np.nan), np.where(is_real, NOISY, np.inf), is_real

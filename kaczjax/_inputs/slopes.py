@@ -55,7 +55,8 @@ def _rewritten(program: Program, has_bad_data: bool) -> Program:
         return program
 
     def run(closed: Any, inputs: Sequence[Any], all_suspect: bool = has_bad_data) -> list[Any]:
-        jaxpr, suspects = getattr(closed, "jaxpr", closed), set()
+        jaxpr = getattr(closed, "jaxpr", closed)
+        suspects: set[int] = set()  # the variables that may not be finite
         given = [*getattr(closed, "consts", ()), *inputs]
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
         for equation in jaxpr.eqns:

@@ -37,7 +37,7 @@ def by_mass(chunks: Chunks, like: Sample, mass_of: Callable[[Chunk], Array], see
     (weighted reservoir sampling). Neighbours go to different places, so they do not compete.
     """
 
-    def add(found: tuple[Array, ...], chunk: Chunk) -> tuple[Array, ...]:
+    def add(found: Any, chunk: Chunk) -> Any:
         block = chunk.number % len(like.rows)
         rows, kept, total = (array[block] for array in found)
         offered = chunk.rows, jnp.where(chunk.is_unseen, mass_of(chunk), 0)

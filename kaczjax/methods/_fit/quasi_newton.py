@@ -36,7 +36,7 @@ class _Model(NamedTuple):
     curvature: Curvature
     free: Array
     root: Array  # W
-    is_new: Array  # no step has mended it
+    is_new: Any  # no step has mended it
 
 
 class _Memory(NamedTuple):
@@ -130,7 +130,7 @@ def _mended(memory: _Memory, gradient: Array, unit: Array) -> _Model:
 
 def _renewed(
     problem: Problem, turn: Turn, model: _Model, free: Array, wanted: Array, draws: Array
-) -> tuple[_Model, Array]:
+) -> tuple[_Model, Any]:
     """From the sample at x. That is drawn anew at first, and if it misses a direction."""
     size = Size.for_curvature(problem)
 
