@@ -53,9 +53,9 @@ FIT_MESSAGES = MESSAGES | {
     "MAX_PASSES": ("No minimum within max_passes", "Raise max_passes, or start nearer."),
     "STALLED": (
         "Stalled short of a minimum",
-        "F may have a kink here, a wrong derivative or too much rounding; or a parameter may be on "
-        "its way to infinity. Another start, or bounds, may help. If parameters have nearly the "
-        "same effect, as powers of a date do, centre the data or remove one.",
+        "F may have a jump or a kink here, a wrong derivative or too much rounding; or a parameter "
+        "may be on its way to infinity. Another start, or bounds, may help. If parameters have "
+        "nearly the same effect, as powers of a date do, centre the data or remove one.",
     ),
     "STATIONARY": ("Stopped at a saddle point of |F|", "Try a start with less symmetry."),
     "PLATEAU": (

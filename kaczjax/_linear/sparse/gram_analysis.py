@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array, diags_array, eye_array
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import spilu
 
 from .analysis import MOST_ENTRIES, analyse, colours_of
 from .fill import front_sizes
@@ -108,6 +108,6 @@ def _sides(pattern: csr_array, graph: csr_array, labels: np.ndarray) -> tuple[Si
 
 
 def _minimum_degree(graph: csr_array) -> np.ndarray:
-    """The rank of each vertex. SciPy gives this order only with the factors of some matrix."""
+    """The rank of each vertex. SciPy gives this order only with factors, so ask for empty ones."""
     dominant = csc_array(graph + diags_array(np.diff(graph.indptr) + 1.0))
-    return splu(dominant, "MMD_AT_PLUS_A", options={"SymmetricMode": True}).perm_c
+    return spilu(dominant, 1, 1, permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True}).perm_c
