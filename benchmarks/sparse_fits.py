@@ -60,7 +60,7 @@ def main():
             warm_fit(2000),
             warm_fit(20_000),
         )
-        default, krylov, few, many = best_times(runs, 2)
+        default, krylov, few, many = best_times(runs, 1)
         print(f'\nA bundle of 600 points: {default:.2f} s, and {krylov:.2f} s with "krylov".')
         print(f"From 2,000 points to ten times as many: {many / few:.1f} times as long.")
 

@@ -78,8 +78,8 @@ def gauss_newton(case):
     return x
 
 
-def ours(case):
-    data, x0 = (jnp.asarray(case.A), jnp.asarray(case.y)), np.zeros(case.A.shape[1])
+def ours(case, hold=jnp.asarray):
+    data, x0 = (hold(case.A), hold(case.y)), np.zeros(case.A.shape[1])
 
     def F(x, rows):
         return case.model(rows[0] @ x, rows[1], jnp)[0]
@@ -92,8 +92,17 @@ def compare(case, repeats):
     first, sol = timed(fit)
     x = gauss_newton(case)
     assert sol.residual_norm <= (1 + 1e-12) * np.linalg.norm(case.model(case.A @ x, case.y, np)[0])
-    own, peer = best_times([fit, lambda: gauss_newton(case)], repeats)
-    return [case.name, f"{first:.1f}", f"{own:.2f}", f"{peer:.2f}", f"{peer / own:.1f}"]
+    own, copied, peer = best_times(
+        [fit, ours(case, np.asarray), lambda: gauss_newton(case)], repeats
+    )
+    return [
+        case.name,
+        f"{first:.1f}",
+        f"{own:.2f}",
+        f"{peer:.2f}",
+        f"{peer / own:.1f}",
+        f"{peer / copied:.1f}",
+    ]
 
 
 def main():
@@ -103,7 +112,7 @@ def main():
     m, sizes, repeats = (30_000, (10,), 1) if options.quick else (400_000, (100, 150), 2)
     rows = [compare(saturating(m, n), repeats) for n in sizes]
     rows.append(compare(delays(options.flights, m), repeats))
-    header = ["Fit", "First call (s)", "Warm (s)", "NumPy (s)", "Speed"]
+    header = ["Fit", "First call (s)", "Warm (s)", "NumPy (s)", "Speed", "From NumPy arrays"]
     print(machine(), table(header, rows), sep="\n\n")
     if not options.quick:
         few, many = best_times([ours(saturating(rows, 100)) for rows in (m // 4, 10 * m // 4)], 2)

@@ -80,7 +80,13 @@ def _read_setup(
     if data is not None:
         needs_sample = method.reads is Part.SAMPLE
         sampling = Sampling(
-            data, batch_size, method.default_batch, needs_sample, outlives_call, finds_noise
+            data,
+            batch_size,
+            method.default_batch,
+            needs_sample,
+            outlives_call,
+            finds_noise,
+            method.is_fit,
         )
     elif batch_size is not None:
         raise ValueError("batch_size has no effect without data, whose rows it counts.")

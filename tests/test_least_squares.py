@@ -178,13 +178,19 @@ def test_minima_that_gauss_newton_cannot_verify(case, x0, answer):
         (6, 1, "infinity"),
         (7, 1, "infinity"),
         (8, 100, "plateau"),
-        (9, 0.7, "Stalled"),
     ],
 )
 def test_no_minimum_is_a_failure_that_says_why(case, x0, words, solver):
     with pytest.warns(kaczjax.ConvergenceWarning, match=words):
         sol = kaczjax.least_squares(switched, [x0, 0.0], args=float(case), linear_solver=solver)
     assert not sol.success and sol.steps < 2000
+
+
+def test_a_kink_is_a_minimum_if_the_jacobian_is_formed():
+    sol = kaczjax.least_squares(switched, [0.7, 0.0], args=9.0, linear_solver="dense")
+    assert_allclose(sol.raise_if_failed().x, [0, 2], atol=1e-9)
+    with pytest.warns(kaczjax.ConvergenceWarning, match="Stalled"):
+        kaczjax.least_squares(switched, [0.7, 0.0], args=9.0, linear_solver="krylov")
 
 
 def test_a_direction_too_weak_for_conjugate_gradients_is_no_false_success():

@@ -148,6 +148,17 @@ def test_derivatives_of_a_batch_under_jit():
     assert rates[1] == pytest.approx((values[2] - values[0]) / 2e-4, rel=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_work_memory_does_not_grow_with_the_rows():
+    def work(m):
+        data = jax.ShapeDtypeStruct((m, N), float), jax.ShapeDtypeStruct((m,), float)
+        program = jax.jit(lambda data: fit(F, X0, data=data).x).lower(data).compile()
+        return program.memory_analysis().temp_size_in_bytes
+
+    assert work(10**7) <= 1.05 * work(10**5)
+
+
 def test_a_sample_by_mass_is_unbiased_and_has_every_heavy_row():
     chunks, values = Chunks(10_007, 1, 100), np.random.default_rng(0).exponential(size=10_007)
     values[5000:5020] = 1e9

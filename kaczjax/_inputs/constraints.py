@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -138,19 +138,21 @@ def _read_box(bounds: Any, layout: Layout, start: list, is_fit: bool) -> Box:
         )
         return layout.spread(closed, f"The {name} bound", start)
 
-    def read() -> Box:
-        return Box(side(bounds[0], -jnp.inf, "lower"), side(bounds[1], jnp.inf, "upper"))
-
-    box = read()
-    if is_fit:
-        with jax.ensure_compile_time_eval():  # or under jit known bounds would be tracers
-            known = box if is_traced(bounds) or not is_traced(box) else read()
-            is_flat = is_traced(known) or bool(known.lower.map(jnp.equal, known.upper).any())
-        box = replace(box, may_be_flat=is_flat)
+    lower, upper = side(bounds[0], -jnp.inf, "lower"), side(bounds[1], jnp.inf, "upper")
+    box = Box(lower, upper, may_be_flat=is_fit and _may_meet(bounds))
     crossed = is_empty(box)
     if not is_traced(crossed) and crossed:
         raise ValueError("The bounds are crossed or NaN: a lower bound exceeds its upper bound.")
     return box
+
+
+def _may_meet(bounds: Any) -> bool:
+    """From the values as given, since under jit the box is traced even if they are known."""
+    lower, upper = map(jax.tree.leaves, bounds)
+    if not (lower and upper) or is_traced(bounds):
+        return bool(lower and upper)
+    values = (np.concatenate(list(map(np.ravel, side))) for side in (lower, upper))
+    return bool(np.isin(*values).any())
 
 
 def is_empty(box: Box) -> jax.Array:

@@ -28,6 +28,7 @@ from .table import InChunks, Table
 _CHUNK_BYTES, _CHUNK_ROWS = 2**20, 2**12  # a chunk stays in the cache between its products
 _HOST_CHUNK = 8  # times as large, since each call to the host has a fixed cost
 _SAMPLE_BYTES = 2**28
+_MOST_COPIED = 2**32  # bytes
 _MOST_BATCH_BYTES = 2**32
 _OVERSAMPLING = 4  # equations for each unknown; a sample's condition is then near that of all rows
 _FEWEST_SAMPLED = 32  # equations beyond those
@@ -44,6 +45,7 @@ class Sampling(NamedTuple):
     needs_sample: bool  # so there is nothing to gain unless that is less than all rows
     outlives_call: bool
     keeps_rows_out: bool
+    reads_all_often: bool
 
 
 def prepare_with_data(
@@ -89,7 +91,7 @@ def prepare_with_data(
         return whole.given(rows), start, Table(rows, whole, Chunks(count, 1, count))
 
     may_wait = asked.outlives_call or is_staging() or is_traced((whole, start, arrays))
-    columns = tuple(_column(array, may_wait, has_aux) for array in arrays)
+    columns = tuple(_column(array, may_wait, has_aux, asked.reads_all_often) for array in arrays)
     is_on_host = any(isinstance(column, HostArray) for column in columns)
     stripes = 1 if is_on_host else math.gcd(count, jax.device_count())
     most = min(_CHUNK_BYTES // row_bytes, _CHUNK_ROWS) * (_HOST_CHUNK if is_on_host else 1)
@@ -179,7 +181,7 @@ def _check_split(count: int, batch: int) -> None:
         )
 
 
-def _column(array: Any, may_wait: bool, has_aux: bool) -> Column:
+def _column(array: Any, may_wait: bool, has_aux: bool, is_read_often: bool) -> Column:
     """If the solve `may_wait`, a NumPy array could be edited or freed before it runs."""
     if isinstance(array, np.memmap):
         if has_aux:
@@ -187,5 +189,7 @@ def _column(array: Any, may_wait: bool, has_aux: bool) -> Column:
         return HostArray.of(array, keep=may_wait)
     is_large = isinstance(array, np.ndarray) and array.nbytes > _HOST_CHUNK * _CHUNK_BYTES
     if is_large and not (may_wait or has_aux):
+        if is_read_often and array.nbytes <= _MOST_COPIED:  # each read from the host copies too
+            return jax.device_put(array)
         return HostArray.of(array, keep=False)
     return owned(array)
