@@ -22,6 +22,7 @@ Shape = tuple[int, ...]
 HELD = object()  # in a skeleton, the place of an array that is no unknown
 
 _NUMBERS = (int, float, complex, np.number, np.bool_)
+_ALIGNMENT = 64  # bytes
 _SMALL_LEAF = 2048  # entries
 
 
@@ -35,7 +36,10 @@ def owned(value: Any) -> Any:
     """The value, safe from later edits: JAX would share the memory of a NumPy array."""
     if not isinstance(value, np.ndarray):
         return value
-    copy = np.array(value, native(value.dtype), order="C")
+    # JAX takes over an array that is so aligned, and would copy any other once more.
+    room = np.empty(value.nbytes + _ALIGNMENT, np.uint8)
+    copy = np.ndarray(value.shape, native(value.dtype), room, -room.ctypes.data % _ALIGNMENT)
+    copy[...] = value
     with jax.ensure_compile_time_eval():  # or under jit a known array would become a tracer
         return jax.device_put(copy) if value.ndim else copy
 

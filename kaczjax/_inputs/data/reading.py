@@ -190,6 +190,6 @@ def _column(array: Any, may_wait: bool, has_aux: bool, is_read_often: bool) -> C
     is_large = isinstance(array, np.ndarray) and array.nbytes > _HOST_CHUNK * _CHUNK_BYTES
     if is_large and not (may_wait or has_aux):
         if is_read_often and array.nbytes <= _MOST_COPIED:  # each read from the host copies too
-            return jax.device_put(array)
+            return owned(array)
         return HostArray.of(array, keep=False)
     return owned(array)

@@ -14,6 +14,7 @@ from scipy.sparse import csc_array, csr_array, eye_array
 from scipy.sparse.linalg import splu
 
 from ..._callbacks import call_host
+from ..._control import cond
 from ..maps import LinearMap
 from ..vector import Vector, usable_unit
 from .core import compress, take
@@ -58,31 +59,41 @@ class Gram:
         return entries * take(sizes.ravel(), self.pattern.indices)
 
     def solve(self, entries: Array, shift: Array, b: Vector, wanted: Any) -> Vector:
-        """b itself, unless the solution is `wanted` and the matrix can be factored."""
-        flat = b.ravel()
-        kind, operands = (
-            jax.ShapeDtypeStruct(flat.shape, flat.dtype),
-            (entries, shift, flat, wanted),
-        )
-        (solution,) = call_host(self._call_back, (kind,), *operands, vmap_method="broadcast_all")
-        return b.unravel(solution)
+        """b itself, unless the solution is `wanted` and the matrix can be factored.
 
-    def _call_back(
-        self, entries: np.ndarray, shift: np.ndarray, b: np.ndarray, wanted: np.ndarray
-    ) -> tuple[np.ndarray]:
+        The host remembers factors by a hash of their entries, which are sent only if it has none.
+        """
+        flat, name = b.ravel(), _hash(entries)
+        kinds = jax.ShapeDtypeStruct(flat.shape, flat.dtype), jax.ShapeDtypeStruct((), bool)
+
+        def ask(side: Array, wanted: Any, *sent: Array) -> tuple[Array, ...]:
+            operands = name, shift, side, wanted, *sent
+            return call_host(self._call_back, kinds, *operands, vmap_method="broadcast_all")
+
+        found, is_missing = ask(flat, wanted)
+        return b.unravel(
+            cond(is_missing, lambda: ask(found, is_missing, entries)[0], lambda: found)
+        )
+
+    def _call_back(self, *operands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        name, shift, b, wanted, *sent = operands
+
         @np.errstate(all="ignore")
-        def work(memo: dict) -> tuple[np.ndarray]:
+        def work(memo: dict) -> tuple[np.ndarray, np.ndarray]:
             if memo.get("owner") != (self, wanted.shape):
                 memo.clear()
                 memo["owner"] = self, wanted.shape
-            solution = b.astype(float)
+            solution, is_missing = b.astype(float), np.zeros_like(wanted)
             for member in filter(wanted.__getitem__, np.ndindex(wanted.shape)):
-                key = entries[member], shift[member]
-                if member not in memo or not all(map(np.array_equal, key, memo[member][0])):
+                key = name[member].tobytes(), shift[member].tobytes()
+                if sent:
                     memo.pop(member, None)  # before the next factors need the memory
-                    memo[member] = tuple(map(np.copy, key)), self._inverse(*key)
-                solution[member] = memo[member][1](solution[member])
-            return (solution,)
+                    memo[member] = key, self._inverse(sent[0][member], shift[member])
+                if member in memo and memo[member][0] == key:
+                    solution[member] = memo[member][1](solution[member])
+                else:
+                    is_missing[member] = True
+            return solution, is_missing
 
         return on_worker(work)
 
@@ -96,6 +107,15 @@ class Gram:
             return factor(J.T @ J)
         except (np.linalg.LinAlgError, RuntimeError, MemoryError):  # the second is SuperLU's
             return lambda b: b
+
+
+def _hash(entries: Array) -> Array:
+    """64 bits. Sums of integers are exact, so any change of an entry shows."""
+    words = jax.lax.bitcast_convert_type(entries, np.uint32).ravel()
+    mixed = (words ^ (words >> 15)) * (2 * jax.lax.iota(np.uint32, len(words)) + 1)
+    return jax.numpy.stack(
+        [mixed.sum(dtype=np.uint32), (mixed ^ (mixed >> 13)).sum(dtype=np.uint32)]
+    )
 
 
 def _factor(S: Any, ranks: np.ndarray | None, shift: float) -> Inverse:

@@ -29,6 +29,7 @@ _BLUR = 4.0  # the factor by which an estimate of a column's norm may be off
 _LEAST_ITERATIONS = 8  # before a factorisation, which would not notice a saddle
 _MOST_ITERATIONS = 20_000
 _MOST_WITH_FACTORS = 100
+_LOOK = 3
 _QUICK = 8  # iterations with factors
 
 
@@ -148,6 +149,12 @@ class Solver(NamedTuple):
         if (factors := work.factors) is not None:
             H = replace(H, preconditioner=functools.partial(self._by_factors, work, wanted))
             most = jnp.where(factors.are_used, _MOST_WITH_FACTORS, max(problem.gram.cost, 1))
+            # Factors magnify a weak direction, so a solve that only looks for one can be brief.
+            if self.is_audit and not self.stir:
+                most = jnp.where(factors.are_used, _LOOK, most)
+            elif self.has_curvature and not self.is_audit:
+                is_rounding = work.target.norm() <= problem.eps * (1 + _size(turn, work))
+                flatness = jnp.where(factors.are_used & is_rounding, _ROUGH**0.5, flatness)
         task = Task(H, work.target, None, tolerance, products, None, most)
         answer, solve = ConjugateGradients(flatness).advance(task, wanted, work.solve, ~begins)
         passes += self.product_passes * answer.passes
@@ -183,8 +190,7 @@ class Solver(NamedTuple):
         """
         if self.structure is not None or not self.has_curvature or self.is_audit:
             return given
-        size = (work.columns * turn.point.x).norm() / usable_unit(turn.merit)
-        return jnp.where(work.has_bent, 2 * work.target.norm() / (1 + size), 0)
+        return jnp.where(work.has_bent, 2 * work.target.norm() / (1 + _size(turn, work)), 0)
 
     def _by_factors(self, work: Work, wanted: Array, v: Vector) -> Vector:
         factors = work.factors
@@ -225,6 +231,11 @@ class Solver(NamedTuple):
         shift = jnp.where(factors.are_used, shift, 0)
         fresh = factors._replace(entries=gram.scaled(entries, sizes), shift=shift)
         return work._replace(factors=select(serves, factors, fresh))
+
+
+def _size(turn: Turn, work: Work) -> Array:
+    """That of x, in the units of a solve."""
+    return (work.columns * turn.point.x).norm() / usable_unit(turn.merit)
 
 
 def _before_factors(structure: Structure) -> Array:
