@@ -151,8 +151,8 @@ def _may_meet(bounds: Any) -> bool:
     lower, upper = map(jax.tree.leaves, bounds)
     if not (lower and upper) or is_traced(bounds):
         return bool(lower and upper)
-    values = (np.concatenate(list(map(np.ravel, side))) for side in (lower, upper))
-    return bool(np.isin(*values).any())
+    low, high = (np.concatenate(list(map(np.ravel, side))) for side in (lower, upper))
+    return bool(np.isin(low, high).any())
 
 
 def is_empty(box: Box) -> jax.Array:

@@ -29,8 +29,7 @@ _BLUR = 4.0  # the factor by which an estimate of a column's norm may be off
 _LEAST_ITERATIONS = 8  # before a factorisation, which would not notice a saddle
 _MOST_ITERATIONS = 20_000
 _MOST_WITH_FACTORS = 100
-_LOOK = 3
-_QUICK = 8  # iterations with factors
+_LOOK, _QUICK = 3, 8  # iterations with factors
 
 
 class _Factors(NamedTuple):
@@ -71,7 +70,7 @@ class Work(NamedTuple):
 class Solver(NamedTuple):
     problem: Problem
     has_curvature: bool
-    is_audit: bool = False  # so there is next to no shift, and no factors
+    is_audit: bool = False  # so there is next to no shift, and factors only precondition
     stir: float = 0  # the roundings of noise in the target, which reach every direction
 
     @property
