@@ -21,9 +21,11 @@ def compare(name, arrays, repeats):
     (F, x0), peer = getattr(sparse_sets, kind)(arrays), getattr(sparse_peers, kind)
     runs = lambda: kaczjax.least_squares(F, x0), lambda: peer(arrays, jax.tree.map(np.array, x0))
     (first, sol), cost = timed(runs[0]), runs[1]()[1]
-    own, other = best_times(runs, repeats)
+    own, other, early = best_times(
+        [*runs, lambda: kaczjax.least_squares(F, x0, rtol=1e-6)], repeats
+    )
     costs = (f"{value:.8g}" for value in (sol.residual_norm**2, cost))
-    times = (f"{value:.2f}" for value in (own, other, own / other))
+    times = (f"{value:.2f}" for value in (own, early, other, own / other))
     return [name, kaczjax.Status(sol.status).name, *costs, f"{first:.0f}", *times]
 
 
@@ -42,27 +44,15 @@ def main():
         sets["made-up bundle"] = sparse_sets.made_up_bundle(20, 200 if options.quick else 5000)
         sets |= {} if options.quick else {"made-up walk": sparse_sets.made_up_walk(3000)}
     rows = [compare(*pair, 1 if options.quick else 2) for pair in sets.items()]
-    header = [
-        "Set",
-        "Status",
-        "Cost",
-        "By hand",
-        "First call (s)",
-        "Warm (s)",
-        "By hand (s)",
-        "Ratio",
-    ]
+    header = ["Set", "Status", "Cost", "By hand", "First call (s)", "Warm (s)", "rtol=1e-6 (s)"]
+    header += ["By hand (s)", "Ratio"]
     print(machine(), table(header, rows), sep="\n\n")
     if not (options.quick or options.files):
-        runs = (
-            warm_fit(600),
-            warm_fit(600, linear_solver="krylov"),
-            warm_fit(2000),
-            warm_fit(20_000),
-        )
-        default, krylov, few, many = best_times(runs, 1)
+        default, krylov = warm_fit(600), warm_fit(600, linear_solver="krylov")
+        default, krylov = best_times([default, krylov], 1)
         print(f'\nA bundle of 600 points: {default:.2f} s, and {krylov:.2f} s with "krylov".')
-        print(f"From 2,000 points to ten times as many: {many / few:.1f} times as long.")
+        few, many = best_times([warm_fit(1000), warm_fit(10_000)], 2)
+        print(f"From 1,000 points to ten times as many: {many / few:.1f} times as long.")
 
 
 if __name__ == "__main__":

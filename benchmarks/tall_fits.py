@@ -78,13 +78,13 @@ def gauss_newton(case):
     return x
 
 
-def ours(case, hold=jnp.asarray):
+def ours(case, hold=jnp.asarray, **options):
     data, x0 = (hold(case.A), hold(case.y)), np.zeros(case.A.shape[1])
 
     def F(x, rows):
         return case.model(rows[0] @ x, rows[1], jnp)[0]
 
-    return lambda: kaczjax.least_squares(F, x0, data=data).raise_if_failed()
+    return lambda: kaczjax.least_squares(F, x0, data=data, **options).raise_if_failed()
 
 
 def compare(case, repeats):
@@ -92,17 +92,10 @@ def compare(case, repeats):
     first, sol = timed(fit)
     x = gauss_newton(case)
     assert sol.residual_norm <= (1 + 1e-12) * np.linalg.norm(case.model(case.A @ x, case.y, np)[0])
-    own, copied, peer = best_times(
-        [fit, ours(case, np.asarray), lambda: gauss_newton(case)], repeats
-    )
-    return [
-        case.name,
-        f"{first:.1f}",
-        f"{own:.2f}",
-        f"{peer:.2f}",
-        f"{peer / own:.1f}",
-        f"{peer / copied:.1f}",
-    ]
+    runs = fit, ours(case, rtol=1e-6), lambda: gauss_newton(case), ours(case, np.asarray)
+    own, early, peer, copied = best_times(runs, repeats)
+    cells = first, own, early, peer, peer / own, peer / copied
+    return [case.name, *(f"{value:.2f}" for value in cells)]
 
 
 def main():
@@ -112,7 +105,7 @@ def main():
     m, sizes, repeats = (30_000, (10,), 1) if options.quick else (400_000, (100, 150), 2)
     rows = [compare(saturating(m, n), repeats) for n in sizes]
     rows.append(compare(delays(options.flights, m), repeats))
-    header = ["Fit", "First call (s)", "Warm (s)", "NumPy (s)", "Speed", "From NumPy arrays"]
+    header = ["Seconds", "First call", "Warm", "rtol=1e-6", "NumPy", "Speed", "From NumPy arrays"]
     print(machine(), table(header, rows), sep="\n\n")
     if not options.quick:
         few, many = best_times([ours(saturating(rows, 100)) for rows in (m // 4, 10 * m // 4)], 2)
