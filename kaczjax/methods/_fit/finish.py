@@ -53,6 +53,7 @@ class Correction(NamedTuple):
     is_blind: Array  # to a direction that rounding hides, and in which |f| may still fall
     is_regular: Array
     gives_up: Any = None  # the stage can do no more
+    is_rounding: Any = None  # the gradient is. Only told with factors, which miss no direction
 
 
 class _Memory(NamedTuple):
@@ -212,8 +213,8 @@ def _is_settled(
     is_precise &= found.reach <= eps ** (2 / 3) * merit + 4 * eps * terms
     # Newton's method slows down only in rounding, or where the Hessian is singular.
     is_slow = (turn.shortenings == 0) & (found.reach >= last.reach / 4)
-    if problem.gram is not None:  # factors miss no direction, so one such correction shows that
-        is_slow |= found.reach <= 2 * eps * terms
+    if found.is_rounding is not None:  # then a curved valley, which slows it too, is not mistaken
+        is_slow = found.is_rounding | (is_slow & (found.reach >= last.reach))
     is_steady = _is_steady(last, found)
     is_vanishing = is_slow & _is_within(found.step, eps**0.75 * x + _negligible(problem))
     return found.is_solved & (

@@ -177,6 +177,7 @@ class IterativeFinish(Finish):
             is_blind=jnp.array(False),  # that is for the audit
             is_regular=jnp.array(True),  # as far as is known; a derivative tests it
             gives_up=~(is_solved | is_saddle) if self.gives_way else None,
+            is_rounding=problem.gram and solver.is_rounding(turn, work),
         )
         return found, ready, passes + jnp.where(ready, jnp.int32(solver.offset_passes), 0), work
 

@@ -152,8 +152,8 @@ class Solver(NamedTuple):
             if self.is_audit and not self.stir:
                 most = jnp.where(factors.are_used, _LOOK, most)
             elif self.has_curvature and not self.is_audit:
-                is_rounding = work.target.norm() <= problem.eps * (1 + _size(turn, work))
-                flatness = jnp.where(factors.are_used & is_rounding, _ROUGH**0.5, flatness)
+                is_rough = factors.are_used & self.is_rounding(turn, work)
+                flatness = jnp.where(is_rough, _ROUGH**0.5, flatness)
         task = Task(H, work.target, None, tolerance, products, None, most)
         answer, solve = ConjugateGradients(flatness).advance(task, wanted, work.solve, ~begins)
         passes += self.product_passes * answer.passes
@@ -181,6 +181,10 @@ class Solver(NamedTuple):
         )
         passes += jnp.where(is_due, jnp.int32(self.factor_passes), 0)
         return work, wanted & work.solve.is_done, passes
+
+    def is_rounding(self, turn: Turn, work: Work) -> Array:
+        """Whether the gradient is what rounding x would leave."""
+        return work.target.norm() <= self.problem.eps * (1 + _size(turn, work))
 
     def _damping(self, turn: Turn, work: Work, given: Any) -> Any:
         """Along a free gauge the Hessian has curvature of either sign, up to about |g| / |x|.
