@@ -52,8 +52,8 @@ class Product(NamedTuple):
         weights = np.where((left == right) & (X is Y), 0.5, 1)[firsts]
         totals = csr_array((weights, (results[firsts], groups)), (len(keys), count))
         pattern = csr_array((np.ones(len(keys), bool), divmod(keys, width)), (X.shape[1], width))
-        left, right = grouped.reshape(2, count, length)
-        return Product(left, right, totals, pattern)
+        lefts, rights = grouped.reshape(2, count, length)
+        return Product(lefts, rights, totals, pattern)
 
     def __call__(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
         """The result's blocks. Like those of X and Y, they end with one of zeros."""
