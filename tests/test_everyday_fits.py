@@ -195,6 +195,21 @@ def test_a_bound_with_an_infinite_slope():
         assert_allclose(run(1 + Y / 100, start).raise_if_failed().x, [1.007, 0.022**2])
 
 
+@pytest.mark.parametrize("edge", slow_after(1, [0.0, 3.0]))
+def test_on_a_bound_zero_times_infinity_is_the_slope_from_inside(edge):
+    def F(p, edge):
+        return jnp.stack([jnp.sqrt(p - edge) ** 2 - 1, p - edge + 0.1])
+
+    sol = fit(F, edge, args=edge, bounds=(edge, None))
+    assert sol.success and sol.x == pytest.approx(edge + 0.45)
+
+
+@pytest.mark.slow
+def test_a_fit_leaves_an_upper_bound_on_which_its_slope_is_hidden():
+    sol = fit(lambda p: jnp.cos(jnp.sqrt(-p) * X) - np.cos(0.3 * X), 0.0, bounds=(None, 0))
+    assert sol.success and sol.x == pytest.approx(-0.09)
+
+
 def test_a_minimum_on_a_kink():
     y = np.array([0.0, 1, 3, 2, 2])
     sol = fit(lambda p: p[0] * jnp.minimum(np.arange(5.0), p[1]) - y, [1.0, 1.5])

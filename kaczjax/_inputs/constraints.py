@@ -37,6 +37,15 @@ class Box:
     def on_a_bound(self, x: Vector) -> Vector:
         return x.map(lambda v, low, high: (v <= low) | (v >= high), self.lower, self.upper)
 
+    def inward(self, x: Vector, eps: float) -> Vector:
+        """A tiny step off every bound that x is on."""
+
+        def moved(value: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+            hair = 2 * eps * jnp.abs(value) + float(jnp.finfo(value.dtype).tiny) ** 0.25
+            return value + jnp.where(value <= lower, hair, jnp.where(value >= upper, -hair, 0))
+
+        return self.project(x.map(moved, self.lower, self.upper)) - x
+
     def free_entries(self, x: Vector, gradient: Vector) -> Vector:
         """All but those that descent would push through a bound."""
 

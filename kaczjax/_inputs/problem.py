@@ -60,6 +60,7 @@ class Problem:
     factors_at_once: bool = field(default=False, metadata={"static": True})  # that, at any cost
     loss: Loss | None = None
     has_gaps: bool = field(default=False, metadata={"static": True})  # rows of weight zero, perhaps
+    has_edges: bool = field(default=False, metadata={"static": True})  # of F's domain, on bounds
     share: float = field(default=1.0, metadata={"static": True})  # of the data's rows, that it has
     is_fit: bool = field(default=False, metadata={"static": True})  # so a minimum is sought
     finds_noise: bool = field(default=False, metadata={"static": True})  # by rows kept out
@@ -184,7 +185,13 @@ class Problem:
 
     def weighted(self, x: Vector) -> Vector:
         """The residual that methods see."""
-        return self.weigh(self.equations(x))
+        if not self.has_edges:
+            return self.weigh(self.equations(x))
+        # On a bound, zero times an infinite slope can be anything, as in cos(sqrt(x)) at 0. The
+        # slope that counts is the limit from inside.
+        assert isinstance(self.constraint, Box)
+        inside = self.equations(x + constant(self.constraint.inward(x, self.eps)))
+        return self.weigh(constant(self.equations(x)) + (inside - constant(inside)))
 
     def weigh(self, f: Vector) -> Vector:
         f = f if self.row_weights is None else self.row_weights * self.without_gaps(f)

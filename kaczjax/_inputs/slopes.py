@@ -50,8 +50,13 @@ def with_finite_slopes(tree: Any, has_bad_data: bool) -> Any:
 
 
 @functools.lru_cache(maxsize=2 * CACHE_SIZE)
+def may_be_steep(program: Program) -> bool:
+    return _has_singularity(program.jaxpr)
+
+
+@functools.lru_cache(maxsize=2 * CACHE_SIZE)
 def _rewritten(program: Program, has_bad_data: bool) -> Program:
-    if not (has_bad_data or _has_singularity(program.jaxpr)):
+    if not (has_bad_data or may_be_steep(program)):
         return program
 
     def run(closed: Any, inputs: Sequence[Any], all_suspect: bool = has_bad_data) -> list[Any]:

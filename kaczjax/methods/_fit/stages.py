@@ -10,7 +10,7 @@ import numpy as np
 from ..._inputs.checks import as_scalar
 from ..._inputs.dependence import has_kinks
 from ..._inputs.problem import Problem, Tolerances
-from ..._inputs.slopes import with_finite_slopes
+from ..._inputs.slopes import may_be_steep, with_finite_slopes
 from ..._linear import sizes
 from ..._transforms import is_staging, is_traced
 from .._contract import NO_STEP, Origin, Stage, Stepper
@@ -56,7 +56,10 @@ class Fit(Factoring):
         problem = replace(problem, tolerances=never, least_gain=rtol)
         problem = super().adapt(problem)
         equations, table = with_finite_slopes((problem.equations, problem.table), problem.has_gaps)
-        return replace(problem, equations=equations, table=table)
+        has_edges = problem.constraint is not None and may_be_steep(
+            problem.equations.function.program
+        )
+        return replace(problem, equations=equations, table=table, has_edges=has_edges)
 
     def stages(self, problem: Problem) -> tuple[Stage, ...]:
         return (*_SAMPLED * sampling.is_worthwhile(problem), *self._on_all_rows(problem))
