@@ -26,7 +26,7 @@ from .._contract import (
     Turn,
     first_status,
 )
-from .approach import Approach, FitStepper, approach_status
+from .approach import LEAST_PROMISE, Approach, FitStepper, approach_status
 from .finish import VERDICT_PASSES, Correction, Finish, allowed_gain, negligible_gain
 from .products import Solver, Work, offset
 
@@ -128,9 +128,12 @@ class IterativeApproach(Approach):
 
         step = turn.merit * (work.sizes * work.solve.solution)
         is_adrift = x.map(runs_off, problem.x0(), step, work.columns, now.peaks).any()
-        ending = first_status((status == NO_STEP, ADRIFT), otherwise=status)
+        # Heavy damping makes any promise small. But no step of unit length beats it by more.
+        is_settled = (status == NO_STEP) & (now.damping < LEAST_PROMISE)
+        ending = first_status((is_settled, ADRIFT), otherwise=status)
         if problem.least_gain is not None:
-            ending = first_status((now.promise < problem.least_gain, FLAT_MINIMUM))
+            is_enough = now.promise + now.damping < problem.least_gain
+            ending = first_status((is_enough, FLAT_MINIMUM))
         return first_status((is_adrift, ending), (is_early, NO_STEP), otherwise=status)
 
 
