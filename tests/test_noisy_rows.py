@@ -131,9 +131,26 @@ def test_nor_is_it_with_many_unknowns_and_few_rows():
 
 
 @pytest.mark.slow
-def test_where_that_test_is_left_out_the_message_says_so():
-    data, truth = sparse_rows(20_000, 4000, per_row=40, gap=100)
-    sol = solve_sparse(jax.tree.map(jnp.asarray, data), truth.size)
+@pytest.mark.optimized
+def test_where_that_test_is_costly_it_waits_for_a_sign():
+    def run(places, values, x, noise=0.0):
+        data = places, values, (x[places] * values).sum(1) + noise
+        return solve_sparse(jax.tree.map(jnp.asarray, data), x.size)
+
+    (places, values, _), truth = sparse_rows(20_000, 4000, per_row=50, gap=100)
+    # The unknowns have two units; or they come in pairs of nearly the same effect.
+    twins = np.hstack([places[:, :25] | 1, places[:, :25] & ~1])
+    alike = np.hstack([normal := np.random.default_rng(1).normal(size=(20_000, 25)), normal])
+    alike[:, :25] *= 1 + np.random.default_rng(2).normal(size=normal.shape) / 100
+    for rows, x in (
+        ((places, values), truth),
+        ((places, values), truth * np.where(np.arange(4000) % 2, 1, 100)),
+        ((twins, alike), truth),
+    ):
+        sol = run(*rows, x)
+        assert sol.status == Status.CONVERGED and np.abs(sol.x - x).max() < 1e-7
+
+    sol = run(places, values, truth, np.random.default_rng(3).normal(size=20_000))
     assert sol.status == Status.NOISE_LEVEL_REACHED and "ill conditioning" in sol.message
     assert "ill conditioning" not in solve().message
 

@@ -74,8 +74,7 @@ def on_exit(
     is_due &= state.steps >= looks.next_step
     looks = when(is_due, look, looks)
     if plateau.can_be_told(problem):
-        is_long = (state.steps - looks.first_step) // _LONG >= plateau.cost_in(problem, Part.BATCH)
-        is_due &= is_long | (looks.outcome != RUNNING)
+        is_due = _may_be_plateau(problem, looks, state.steps, is_due)
         state, looks = _off_a_plateau(problem, method, state, looks, limits, is_due)
     assert state.sampling is not None
     is_over = wanted & (looks.outcome != RUNNING)
@@ -87,6 +86,19 @@ def on_exit(
         sampling=state.sampling._replace(candidate=candidate._replace(x=x), looks=looks),
         history=_recorded(state.history, before, state.steps, looks),
     )
+
+
+def _may_be_plateau(problem: Problem, looks: Looks, steps: Array, has_looked: Array) -> Array:
+    has_ended = has_looked & (looks.outcome != RUNNING)
+    if plateau.is_affordable(problem):
+        is_long = (steps - looks.first_step) // _LONG >= plateau.cost_in(problem, Part.BATCH)
+        return has_ended | (has_looked & is_long)
+
+    def is_likely(_: Array, needed: Array) -> Array:
+        batches = not_before(needed, split_of(problem).kept_in_batches())[1]
+        return plateau.is_likely(problem, looks.best, looks.start / looks.least, batches)
+
+    return when(has_ended, is_likely, jnp.array(False))
 
 
 def _off_a_plateau(

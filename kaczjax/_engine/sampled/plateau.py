@@ -4,7 +4,8 @@ But noise is what no x can fit: on s equations, a Gauss-Newton step leaves 1 - n
 If such a step leaves much less of a sample, and the rows kept out gain too, then that was no noise.
 A step stops once it has halved the residual, or it would fit the noise along weak directions.
 
-No cheaper test can tell, since a weak direction shows only once the strong ones are solved for.
+No cheaper test is sure, since a weak direction shows only once the strong ones are solved for. So
+where this one would take most of the run, it waits for a sign of ill conditioning.
 """
 
 from __future__ import annotations
@@ -15,7 +16,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..._control import while_loop
+from ..._control import repeat, while_loop
+from ..._inputs.data import views
 from ..._inputs.data.rows import bytes_per_row
 from ..._inputs.data.table import Part
 from ..._inputs.problem import Problem
@@ -23,7 +25,7 @@ from ..._linear.maps import TERM_PROBES, Scaling
 from ..._linear.scaling import fit_columns
 from ..._linear.solvers.interface import Answer, Task
 from ..._linear.solvers.krylov import CGLS, PASSES_PER_ITERATION
-from ..._linear.vector import Vector, usable_unit
+from ..._linear.vector import Vector, ratio, usable_unit
 from ..._transforms import select
 from ...methods._noisy_rows import without_wild_rows
 
@@ -32,6 +34,8 @@ _FEW_BYTES = 2**23  # likewise
 _PER_DECADE = 8  # iterations; the further the error has fallen, the weaker a direction it may hide
 _SPARSE = 4  # x has this many times the bytes of such a row
 _MUCH_LESS = 3 / 4
+_FAR_FALL = 100  # of the error; the less that is left, the less likely is it to be noise
+_FAINT, _MANY_FAINT = 1 / 10, 1 / 8  # a column's norm over the mean; and a share of the columns
 _SETUP_PASSES = 1 + TERM_PROBES
 
 
@@ -49,6 +53,11 @@ def cost_in(problem: Problem, part: Part) -> int:
 
 
 def can_be_told(problem: Problem) -> bool:
+    assert problem.table is not None
+    return problem.table.equations_for(Part.SAMPLE).signature.f.size >= 2 * problem.x.size
+
+
+def is_affordable(problem: Problem) -> bool:
     """Not on a large scan or the like, where the test would take most of the run."""
     table, x = problem.table, problem.x
     assert table is not None
@@ -56,9 +65,21 @@ def can_be_told(problem: Problem) -> bool:
     is_cheap = cost_in(problem, Part.SAMPLE) >= _PER_DECADE
     is_cheap |= table.size(Part.SAMPLE) * row_bytes <= _FEW_BYTES
     is_dense = _SPARSE * row_bytes > x.size * x.dtype.itemsize
-    return table.equations_for(Part.SAMPLE).signature.f.size >= 2 * x.size and (
-        is_cheap or is_dense
-    )
+    return is_cheap or is_dense
+
+
+def is_likely(problem: Problem, x: Vector, fall: Array, batches: Array) -> Array:
+    """Whether the error has fallen far, or the columns in these batches of rows are uneven."""
+
+    def add(number: Array, norms: Vector) -> Vector:
+        point = views.on_rows(problem, Part.BATCH, batches[number]).linearize(x)
+        return norms.map(jnp.hypot, point.vjp(point.f.noise(number)))
+
+    norms = repeat(len(batches), add, x.zeros())
+    is_seen = norms.map(jnp.sign)
+    limit = _FAINT * ratio(norms.sum(), is_seen.sum())
+    faint = is_seen.masked(norms.map(lambda norm: norm < limit))
+    return (fall > _FAR_FALL) | (faint.sum() > _MANY_FAINT * is_seen.sum())
 
 
 def descend(
