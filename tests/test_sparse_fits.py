@@ -96,6 +96,14 @@ def test_points_that_run_off_leave_a_settled_cost_and_say_so():
     assert early.success and early.steps < 100
     assert max(sol.residual_norm, early.residual_norm) ** 2 < (1 + 1e-4) * cost
 
+    # Their damping must not hide a gain elsewhere: in two unknowns of nearly the same effect.
+    def with_twins(x):
+        a, b = x["twins"]
+        return F(x), jnp.stack([a + b, a + (1 + 1e-5) * b - 10])
+
+    sol = fit(with_twins, x0 | {"twins": np.zeros(2)}, rtol=1e-6)
+    assert not sol.success or np.sum(sol.residual[1] ** 2) < 1e-6 * cost
+
 
 @pytest.mark.slow
 def test_a_pose_graph_and_its_derivative():

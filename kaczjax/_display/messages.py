@@ -71,8 +71,9 @@ FIT_MESSAGES = MESSAGES | {
 LEAVE_OUT = " To leave a row out, give it a row_scale of zero, as row_scale=np.isfinite(y) does."
 SETTLED = (
     "The cost has settled, but some parameters run off to infinity",
-    "A step would gain under 1e-6 of |F|^2, but there is no minimum to verify, as with points that "
-    "a bundle cannot place. The other parameters are of use. Pass rtol=1e-6 to accept this.",
+    "A damped step would gain under 1e-6 of |F|^2, but there is no minimum to verify, as with "
+    "points that a bundle cannot place. The other parameters are of use. Pass rtol=1e-6 to accept "
+    "this.",
 )
 
 

@@ -69,7 +69,10 @@ class ConjugateGradients(LinearSolver):
             residual = last.residual - alpha * q
             z = precondition(residual)
             rho, gain, count = residual @ z, last.gain + alpha * last.rho, last.iterations + 1
-            is_minimal = rho <= self.flatness * last.first_rho
+            now, first = rho, last.first_rho
+            if task.A.preconditioner:  # which rounding can leave short of definite
+                now, first = jnp.abs(now), jnp.abs(first)
+            is_minimal = now <= self.flatness * first
             is_over = has_no_minimum | ~(gain < enough) | (count >= task.most_iterations)
             return Descent(
                 solution=last.solution + alpha * p,

@@ -110,7 +110,7 @@ class Gram:
 
 
 def _hash(entries: Array) -> Array:
-    """64 bits. Sums of integers are exact, so any change of an entry shows."""
+    """64 bits. Sums of integers are exact, so a change goes unseen only by rare chance."""
     words = jax.lax.bitcast_convert_type(entries, np.uint32).ravel()
     mixed = (words ^ (words >> 15)) * (2 * jax.lax.iota(np.uint32, len(words)) + 1)
     return jax.numpy.stack(

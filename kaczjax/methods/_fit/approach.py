@@ -14,7 +14,7 @@ from ..._linear.vector import Vector
 from .._contract import NO_STEP, RUNNING, Patience, Stepper, Turn
 from .._pytree import static
 
-LEAST_PROMISE = 1e-6  # of |f|^2. From there, two Newton steps give every digit
+_LEAST_PROMISE = 1e-6  # of |f|^2. From there, two Newton steps give every digit
 _MOST_SHORTENINGS = 20
 
 
@@ -47,7 +47,7 @@ def least_gain(problem: Problem, steps: Array, first: float) -> Array:
 
 def approach_status(problem: Problem, promise: Array, merit: Array, terms: Array) -> Array:
     """RUNNING while a Gauss-Newton step would remove a share of |f|^2 that rounding cannot hide."""
-    least: Any = LEAST_PROMISE
+    least: Any = _LEAST_PROMISE
     if problem.least_gain is not None:
         least = jnp.maximum(least, problem.least_gain)
     is_worth = (promise - least) * merit > 4 * problem.eps * terms

@@ -26,13 +26,14 @@ from .._contract import (
     Turn,
     first_status,
 )
-from .approach import LEAST_PROMISE, Approach, FitStepper, approach_status
+from .approach import Approach, FitStepper, approach_status
 from .finish import VERDICT_PASSES, Correction, Finish, allowed_gain, negligible_gain
 from .products import Solver, Work, offset
 
 _FIRST_DAMPING = 0.1
 _SLIGHT = 3e-3  # of |f|^2, from where Newton's steps are safe
 _FAR = 100  # times its start; and the factor by which its column has faded
+_BOAST = 100  # how much more an undamped step may promise, where the model is known to be poor
 _STIR = 1e3  # roundings; one direction in some hundreds gets too little of it to be seen
 
 
@@ -43,6 +44,7 @@ class _Damped(NamedTuple):
     work: Work
     peaks: Any  # of the columns' norms. These two are None unless the problem has a `gram`
     is_bold: Any  # every step so far has done as it promised
+    held: Any  # the unknowns that run off, while a solve tests the others; None without `rtol`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,7 +66,9 @@ class IterativeApproach(Approach):
             one,
             one,
             Work.blank(problem, zero, rung),
-            *((zero, np.True_) if problem.gram else (None, None)),
+            zero if problem.gram else None,
+            np.True_ if problem.gram else None,
+            zero.map(jnp.isnan) if problem.gram and problem.least_gain is not None else None,
         )
 
     def patience_for(self, problem: Problem, memory: _Damped, last_gain: Array) -> Patience:
@@ -85,56 +89,74 @@ class IterativeApproach(Approach):
         damping = memory.damping * jnp.where(turn.is_new, change, 1)
         damping = jnp.where(turn.is_first, _FIRST_DAMPING, jnp.clip(damping, problem.eps, 1e12))
 
-        solver = Solver(problem, False)
-        work, ready, passes = solver.advance(turn, memory.work, damping)
+        solver = Solver(problem, False, held=memory.held)
+        shift = damping if memory.held is None else jnp.where(memory.held.any(), 0, damping)
+        work, ready, passes = solver.advance(turn, memory.work, shift)
         step, gain = work.solve.solution, work.solve.gain
-        promise = gain + damping * (step @ step)
+        promise = gain + shift * (step @ step)
         status = approach_status(problem, promise, merit, (work.columns * x).norm())
         if self.gives_way:
             status = jnp.where(
                 work.solve.iterations >= solver.most_iterations, int(Status.STALLED), status
             )
-        later = _Damped(merit, damping, promise, work, memory.peaks, memory.is_bold)
+        later = _Damped(merit, damping, promise, work, memory.peaks, memory.is_bold, memory.held)
+        paused = memory._replace(damping=damping, work=work)
         if problem.gram is not None:
             later = later._replace(peaks=memory.peaks.map(jnp.maximum, work.columns))
-            status = self._with_factors(problem, turn, later, agreement, status)
+            runs_off = _runs_off(problem, turn, later)
+            status = self._with_factors(problem, turn, later, agreement, status, runs_off.any())
+        if memory.held is not None:
+            # Damping can hide a gain of up to its own size, in a step of length one. Those that run
+            # off may need that much, so the others' gain is measured with them held, and with none.
+            tests = ready & (status == FLAT_MINIMUM) & (promise + shift >= problem.least_gain)
+            tests &= ~memory.held.any()
+            again = paused._replace(held=runs_off, work=work._replace(has_begun=jnp.array(False)))
+            later = later._replace(held=x.zeros().map(jnp.isnan))
+            paused, ready = select(tests, again, paused), ready & ~tests
         status = jnp.where(jnp.isnan(promise), int(Status.NONFINITE), status)
         return Proposal(
             usable_unit(merit) * (work.sizes * step),
             StepRecord(1, 0, problem.f.size, False),
             passes,
-            select(ready, later, memory._replace(damping=damping, work=work)),
+            select(ready, later, paused),
             ready,
             status,
             rung=work.rung,
         )
 
     def _with_factors(
-        self, problem: Problem, turn: Turn, now: _Damped, agreement: Array, status: Array
+        self,
+        problem: Problem,
+        turn: Turn,
+        now: _Damped,
+        agreement: Array,
+        status: Array,
+        is_adrift: Array,
     ) -> Array:
         """Exact steps let a fit end sooner.
 
         Beside a large residual, Gauss-Newton steps gain digits slowly, and each needs new factors.
         And a bundle's far points can double their distance at every step, to no purpose.
         """
-        x, work = turn.point.x, now.work
+        work = now.work
         is_undamped = work.solve.gain > 0.95 * now.promise
         is_early = self.is_hasty & (work.rung > 0) & is_undamped & (now.promise < _SLIGHT)
         is_early &= (turn.shortenings == 0) & (agreement > 1.2)
-
-        def runs_off(entry: Array, start: Array, step: Array, column: Array, peak: Array) -> Array:
-            has_gone = (jnp.abs(entry) > _FAR * jnp.abs(start)) & (_FAR * column < peak)
-            return has_gone & (ratio(step, entry) > 1 / _FAR)
-
-        step = turn.merit * (work.sizes * work.solve.solution)
-        is_adrift = x.map(runs_off, problem.x0(), step, work.columns, now.peaks).any()
-        # Heavy damping makes any promise small. But no step of unit length beats it by more.
-        is_settled = (status == NO_STEP) & (now.damping < LEAST_PROMISE)
-        ending = first_status((is_settled, ADRIFT), otherwise=status)
+        ending = first_status((status == NO_STEP, ADRIFT), otherwise=status)
         if problem.least_gain is not None:
-            is_enough = now.promise + now.damping < problem.least_gain
-            ending = first_status((is_enough, FLAT_MINIMUM))
+            is_test = now.held.any()
+            is_enough = now.promise < jnp.where(is_test, _BOAST, 1) * problem.least_gain
+            ending, is_adrift = first_status((is_enough, FLAT_MINIMUM)), is_adrift | is_test
         return first_status((is_adrift, ending), (is_early, NO_STEP), otherwise=status)
+
+
+def _runs_off(problem: Problem, turn: Turn, now: _Damped) -> Vector:
+    def of_leaf(entry: Array, start: Array, step: Array, column: Array, peak: Array) -> Array:
+        has_gone = (jnp.abs(entry) > _FAR * jnp.abs(start)) & (_FAR * column < peak)
+        return has_gone & (ratio(step, entry) > 1 / _FAR)
+
+    step = turn.merit * (now.work.sizes * now.work.solve.solution)
+    return turn.point.x.map(of_leaf, problem.x0(), step, now.work.columns, now.peaks)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -220,6 +242,10 @@ class Audit(FitStepper):
         work, ready, passes = solver.advance(spare, memory, 0.0)
         solve = work.solve
         gain = unit * offset(Objective(problem, x, unit, True), work, solve.solution)
+        if problem.gram is not None and not is_strict:
+            # A solve that was cut short has not seen all that the factors promise.
+            promise = unit * jnp.sqrt(jnp.abs(solve.first_rho)) / 2
+            gain = jnp.where((work.rung > 0) & ~solve.is_minimal, jnp.maximum(gain, promise), gain)
         is_flat = gain <= 3 * negligible_gain(problem, turn, (work.columns * x).norm())
         is_flat |= gain < allowed_gain(problem, turn)
         # Where iterations are slow, factors have solved exactly, and that shows a weak direction.

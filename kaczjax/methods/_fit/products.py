@@ -72,6 +72,7 @@ class Solver(NamedTuple):
     has_curvature: bool
     is_audit: bool = False  # so there is next to no shift, and factors only precondition
     stir: float = 0  # the roundings of noise in the target, which reach every direction
+    held: Vector | None = None  # unknowns that are to stay, besides those on a bound
 
     @property
     def product_passes(self) -> int:
@@ -215,6 +216,8 @@ class Solver(NamedTuple):
             columns = x.unravel(gram.column_norms(entries)).map(jnp.maximum, probed)
             sizes = _sizes(columns, 1.0)
         sizes = sizes.masked(may_move(problem, x, descent))
+        if self.held is not None:
+            sizes = sizes.masked(self.held.map(jnp.logical_not))
         target = sizes * descent
         if self.stir:
             noise = self.stir * problem.eps * x.noise(needed)

@@ -2,7 +2,7 @@
 
 On s equations that are drawn by their leverage, it is right within about sqrt(n / s) in every
 direction. Leverage is the share that a row has in what is known of its own residual, so a rare
-row, such as one of the few that some parameter acts on, is sure to be drawn.
+row, such as one of the few that some parameter acts on, is all but sure to be drawn.
 """
 
 from __future__ import annotations
