@@ -2,6 +2,9 @@
 
 from . import compat, problems
 from ._compare import compare
+from ._continuation.branch import Branch
+from ._continuation.door import continuation
+from ._fixed_point import fixed_point
 from ._least_squares import least_squares
 from ._pattern import jacobian_pattern
 from ._run import Run
@@ -15,7 +18,7 @@ from .methods._projected import MRBNK, RBCNK
 from .methods._rows import MRNK, NGRK, NK, NRK, NURK, NGRKm
 from .methods._spectral import Spectral
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ABNK",
@@ -30,6 +33,7 @@ __all__ = [
     "ABNKAm",
     "ABNKm",
     "Auto",
+    "Branch",
     "ConvergenceWarning",
     "History",
     "LevenbergMarquardt",
@@ -42,6 +46,8 @@ __all__ = [
     "Status",
     "compare",
     "compat",
+    "continuation",
+    "fixed_point",
     "jacobian_pattern",
     "least_squares",
     "problems",

@@ -12,6 +12,7 @@ from ._engine.setup import Setup
 from ._engine.watch import Watch
 from ._entry import public
 from ._inputs.layout import PyTree
+from ._inputs.names import unknown_argument
 from ._options import read_setup, read_watch
 from ._run import Run, begin_run, finish_and_warn
 from ._solution import Solution
@@ -116,6 +117,18 @@ def setup_of(F: Any, x0: PyTree, method: Any, outlives_call: bool, /, **given: A
         raise TypeError(f"{min(watching)} is an argument of solve and least_squares only.")
     arguments = {name: given.pop(name, default) for name, default in DEFAULTS.items()}
     return read_setup(F, x0, resolve(method, given, _NAMES), outlives_call, **arguments)
+
+
+def read_options(
+    F: Any, x0: PyTree, method: Any, wrap: Callable[..., Method], given: dict[str, Any]
+) -> tuple[Setup, Watch]:
+    """The keywords of `solve`, for a method that has this one as its `fallback`."""
+    defaults = inspect.unwrap(solve).__kwdefaults__
+    arguments = {name: given.pop(name, default) for name, default in defaults.items()}
+    if method is None and given:
+        raise unknown_argument(min(given), "a run with method=None", _NAMES)
+    whole = wrap(fallback=None if method is None else resolve(method, given, _NAMES))
+    return _read_solve(F, x0, whole, {}, **arguments)
 
 
 @public

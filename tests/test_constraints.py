@@ -4,7 +4,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from helpers import linear, quiet_solve, random_linear_system, second_difference
+from helpers import linear, quiet_solve, random_linear_system, second_difference, slow_after
 from numpy.testing import assert_allclose
 
 import kaczjax
@@ -127,3 +127,16 @@ def test_chemical_equilibrium_over_eleven_decades(F, options):
     for start in (1e-7, 1e-3, 0.1, 1.0):
         sol = kaczjax.solve(F, np.full(4, start), bounds=(0, None), **options)
         assert_allclose(sol.x, [h, WATER / h, a, TOTAL - a], rtol=1e-6)
+
+
+@pytest.mark.parametrize("n", slow_after(1, [99, 999]))
+def test_an_obstacle_problem_matches_its_closed_form(n):
+    """Under a load w, u = w (|s| - c)^2 / 2 - 1 outside the contact, whose edge is at c."""
+    places, h = np.linspace(-1, 1, n + 2)[1:-1], 2 / (n + 1)
+
+    def contact(u, load):
+        return jnp.minimum(u + 1, second_difference(u) + load * h**2)
+
+    sol = kaczjax.solve(contact, np.zeros(n), args=8.0)
+    assert sol.success
+    assert_allclose(sol.x, 4 * np.maximum(np.abs(places) - 0.5, 0) ** 2 - 1, atol=h**2 + 1e-12)

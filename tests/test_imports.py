@@ -11,6 +11,8 @@ PLACES = [
     "__init__",
     "compat",
     "problems",
+    "_continuation",
+    "_fixed_point",
     "_least_squares",
     "_compare",
     "_solve",

@@ -1,4 +1,4 @@
-"""Draw histories with matplotlib."""
+"""Draw histories and branches with matplotlib."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -48,6 +48,26 @@ def plot_histories(histories: Mapping[str, Any]) -> Any:
         row[0].set_xscale("symlog", linthresh=1)
         row[0].set_xlim(left=0)
     row[0].legend(fontsize="small")
+    return _shown_once(pyplot, figure)
+
+
+def plot_branches(points: tuple[Any, Any], folds: tuple[Any, Any], label: str) -> Any:
+    """Each pair has parameters and heights, perhaps for a batch."""
+    pyplot = require("matplotlib.pyplot", "plot")
+    figure, axes = pyplot.subplots(figsize=(5, 3.4), layout="constrained")
+
+    def columns(values: Any) -> Any:
+        return np.reshape(values, (-1, values.shape[-1]))[:_MOST_MEMBERS].T
+
+    axes.plot(*map(columns, points), marker=".", markersize=3)
+    axes.plot(*map(np.ravel, map(columns, folds)), "ko", fillstyle="none", label="fold")
+    axes.set(xlabel="parameter", ylabel=label)
+    if np.isfinite(folds[0]).any():
+        axes.legend(fontsize="small")
+    return _shown_once(pyplot, figure)
+
+
+def _shown_once(pyplot: Any, figure: Any) -> Any:
     if "inline" in pyplot.get_backend():  # Jupyter would show it twice
         pyplot.close(figure)
     return figure

@@ -78,14 +78,25 @@ class Equations:
 
     def has_vjp(self) -> bool:
         program = self.function.program
-        if not program.primitives & OBSTACLES:
-            return True
-        # The skeletons play no part, and what they hold may be unhashable.
+        return not program.primitives & OBSTACLES or _has_vjp(program, self._bare_signature())
+
+    def has_derivative(self) -> bool:
+        return _has_derivative(self.function.program, self._bare_signature())
+
+    def _bare_signature(self) -> Signature:
+        """For a cache. The skeletons play no part, and what they hold may be unhashable."""
         x, f, _, eps = self.signature
         bare = Skeleton(None, ())
-        return _has_vjp(
-            program, Signature(x._replace(skeleton=bare), f._replace(skeleton=bare), bare, eps)
-        )
+        return Signature(x._replace(skeleton=bare), f._replace(skeleton=bare), bare, eps)
+
+
+@functools.lru_cache(maxsize=CACHE_SIZE)
+def _has_derivative(program: Program, signature: Signature) -> bool:
+    try:
+        _has_vjp(program, signature)
+    except TypeError:
+        return False
+    return True
 
 
 @functools.lru_cache(maxsize=CACHE_SIZE)

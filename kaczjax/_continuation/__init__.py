@@ -1,0 +1,1 @@
+"""Follow a branch of roots as a parameter changes."""
