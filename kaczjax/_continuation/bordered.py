@@ -50,7 +50,12 @@ def read_bordered(
     equations, start = prepare(bordered, u0, args, False, (last, lambda arrays: arrays[:2]))
     signature = equations.signature._replace(eps=plain.eps)
     equations = replace(equations.given(last), signature=signature)
-    return method.adapt(Problem(equations, start, None, None))
+    return factoring_at_once(method.adapt(Problem(equations, start, None, None)))
+
+
+def factoring_at_once(problem: Problem) -> Problem:
+    """Krylov solves are slow near a fold, so they are not worth compiling before factors."""
+    return replace(problem, structure=problem.structure and replace(problem.structure, cost=None))
 
 
 def with_row(problem: Problem, row: Array, level: Array) -> Problem:
@@ -63,8 +68,7 @@ def ladder_for(problem: Problem) -> Ladder:
     """Factors if there are any, and one solver to fall back on."""
     if problem.is_small:
         return Ladder([Rung(Elimination())])
-    structure = problem.structure and replace(problem.structure, cost=None)
-    return Ladder(Ladder.for_products(True, problem.has_vjp(), structure, False)[:2])
+    return Ladder(Ladder.for_products(True, problem.has_vjp(), problem.structure, False)[:2])
 
 
 def blank_rooms(problem: Problem) -> dict[str, Any]:

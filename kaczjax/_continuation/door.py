@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -27,7 +27,7 @@ from .._transforms import bounded_jit, constant, is_traced
 from ..methods import Auto
 from ..methods._contract import first_status
 from . import derivatives
-from .bordered import read_bordered, x_arrays
+from .bordered import factoring_at_once, read_bordered, x_arrays
 from .branch import Branch, Ending, Folds
 from .tracking import Course, follow
 
@@ -77,7 +77,7 @@ def continuation(
     plain = setup.problem
     _check_sizes(plain, max_points)
 
-    frozen = constant(setup)
+    frozen = constant(replace(setup, problem=factoring_at_once(plain)))
     start = solution_of(frozen, run_to_end(frozen))
     first, last, longest = (as_scalar(value, plain.x.dtype) for value in (*ends, max_step))
     layout = plain.x._replace(skeleton=Skeleton(None, ()))  # which may be unhashable

@@ -92,7 +92,9 @@ def advice(run: Facts, context: Any) -> str:
         parts.append('The Jacobian is sparse, and linear_solver="sparse" would factor it.')
     if context.is_fit and set(context.linear_solvers) == {"Krylov"}:
         parts.append('If J is very ill conditioned, try linear_solver="dense".')
-    if context.method not in ("auto", "fixed-point") and not (context.is_fit or context.finds_noise):
+    if context.method not in ("auto", "fixed-point") and not (
+        context.is_fit or context.finds_noise
+    ):
         parts.append('Try method="auto", which solves many more systems.')
     if context.single_precision:
         parts.append(
