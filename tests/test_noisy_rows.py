@@ -108,11 +108,11 @@ def sparse_rows(m, n, per_row, gap):
     return (places, values, (truth[places] * values).sum(1)), truth
 
 
-def solve_sparse(data, n):
+def solve_sparse(data, n, **options):
     def F(x, rows):
         return (x[rows[0]] * rows[1]).sum(1) - rows[2]
 
-    return quiet_solve(F, np.zeros(n), "abnkam", data=data, noise_level="auto")
+    return quiet_solve(F, np.zeros(n), "abnkam", data=data, noise_level="auto", **options)
 
 
 @pytest.mark.slow
@@ -130,25 +130,36 @@ def test_nor_is_it_with_many_unknowns_and_few_rows():
     assert sol.status == Status.CONVERGED and np.abs(sol.x - 1).max() < 1e-4
 
 
+def twin_rows(m, n, gap):
+    """The unknowns come in pairs of nearly the same effect."""
+    rng = np.random.default_rng(gap)
+    places, values = rng.integers(n, size=(m, 25)), rng.normal(size=(m, 25))
+    nearly = values * (1 + rng.normal(size=values.shape) / gap)
+    return np.hstack([places | 1, places & ~1]), np.hstack([nearly, values])
+
+
 @pytest.mark.slow
 @pytest.mark.optimized
-def test_where_that_test_is_costly_it_waits_for_a_sign():
-    def run(places, values, x, noise=0.0):
+def test_nor_where_that_test_is_costly():
+    def run(places, values, x, noise=0.0, **options):
         data = places, values, (x[places] * values).sum(1) + noise
-        return solve_sparse(jax.tree.map(jnp.asarray, data), x.size)
+        return solve_sparse(jax.tree.map(jnp.asarray, data), x.size, **options)
 
     (places, values, _), truth = sparse_rows(20_000, 4000, per_row=50, gap=100)
-    # The unknowns have two units; or they come in pairs of nearly the same effect.
-    twins = np.hstack([places[:, :25] | 1, places[:, :25] & ~1])
-    alike = np.hstack([normal := np.random.default_rng(1).normal(size=(20_000, 25)), normal])
-    alike[:, :25] *= 1 + np.random.default_rng(2).normal(size=normal.shape) / 100
     for rows, x in (
         ((places, values), truth),
         ((places, values), truth * np.where(np.arange(4000) % 2, 1, 100)),
-        ((twins, alike), truth),
+        (twin_rows(20_000, 4000, gap=100), truth),
     ):
         sol = run(*rows, x)
         assert sol.status == Status.CONVERGED and np.abs(sol.x - x).max() < 1e-7
+
+    # Gaps too small to show as a far fall of the error. On the plateau x is wrong by over 2.
+    twins, alike = twin_rows(20_000, 4000, gap=20)
+    sizes = np.exp(np.random.default_rng(1).normal(size=(20_000, 1)) / 2)
+    for rows in (twin_rows(20_000, 4000, gap=5), (twins, np.abs(alike)), (twins, sizes * alike)):
+        sol = run(*rows, truth, max_passes=600)
+        assert sol.status == Status.MAX_PASSES and np.abs(sol.x - truth).max() < 0.2
 
     sol = run(places, values, truth, np.random.default_rng(3).normal(size=20_000))
     assert sol.status == Status.NOISE_LEVEL_REACHED and "ill conditioning" in sol.message

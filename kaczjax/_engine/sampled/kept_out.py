@@ -90,15 +90,9 @@ def on_exit(
 
 def _may_be_plateau(problem: Problem, looks: Looks, steps: Array, has_looked: Array) -> Array:
     has_ended = has_looked & (looks.outcome != RUNNING)
-    if plateau.is_affordable(problem):
-        is_long = (steps - looks.first_step) // _LONG >= plateau.cost_in(problem, Part.BATCH)
-        return has_ended | (has_looked & is_long)
-
-    def is_likely(_: Array, needed: Array) -> Array:
-        batches = not_before(needed, split_of(problem).kept_in_batches())[1]
-        return plateau.is_likely(problem, looks.best, looks.start / looks.least, batches)
-
-    return when(has_ended, is_likely, jnp.array(False))
+    long = _LONG if plateau.is_affordable(problem) else _LONG**2
+    is_long = (steps - looks.first_step) // long >= plateau.cost_in(problem, Part.BATCH)
+    return has_ended | (has_looked & is_long)
 
 
 def _off_a_plateau(
@@ -106,10 +100,10 @@ def _off_a_plateau(
 ) -> tuple[State, Looks]:
     """Where Gauss-Newton steps still gain, the run goes on from their point."""
 
-    def sample_at(number: Array) -> Problem:
+    def rows_at(number: Array) -> Array:
         assert problem.table is not None
         key, size = problem.key_at(state.steps + number), problem.table.size(Part.SAMPLE)
-        return views.on_rows(problem, Part.SAMPLE, split_of(problem).sample(key, size))
+        return split_of(problem).sample(key, size)
 
     def error_at(x: Vector) -> Array:
         return _errors(problem, method, x)[0]
@@ -117,7 +111,7 @@ def _off_a_plateau(
     per = per_pass(problem, Part.SAMPLE)
     budget = jnp.clip(limits.passes - 1 - state.passes, 0, LARGEST_COUNT // 2 // per) * per
     first = plateau.Descent(looks.best, looks.least, jnp.int32(0), ~is_due)
-    last = plateau.descend(problem, first, looks.start, sample_at, error_at, method.trims, budget)
+    last = plateau.descend(problem, first, looks.start, rows_at, error_at, method.trims, budget)
     has_left = last.error < (1 - _GAIN) * looks.least
     step = last.x - state.here.x
     leap = state._replace(step=step, length=1, step_norm2=step @ step, shortenings=0, phase=TRY)
