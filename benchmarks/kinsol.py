@@ -1,6 +1,7 @@
 """KINSOL as a runner in the race, with GMRES and with a band solver that is told the bandwidth."""
 
 import functools
+import gc
 import itertools
 import time
 
@@ -52,6 +53,9 @@ def _solve(F, x0, tolerance, seconds, strategy, attach):
     kinsol.KINSetMaxNewtonStep(memory, 1e30)
     kinsol.KINSetNoMinEps(memory, True)
     kinsol.KINSol(memory, x, strategy, ones, ones)
+    # JAX lets go of F's last argument at a collection. Should that view outlive KINSOL's vector,
+    # the binding takes a new vector at the same address for the freed one, and crashes.
+    gc.collect(0)
     return found[0]
 
 
