@@ -166,6 +166,24 @@ def test_nor_where_that_test_is_costly():
     assert "ill conditioning" not in solve().message
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the brief test misses this gap")
+def test_nor_a_gap_below_singular_values_that_decay():
+    # Rays across an image, each of whose pixels has a twin that is almost alike.
+    rng, side, m = np.random.default_rng(1), 44, 20_000
+    angles, centres = rng.uniform(0, np.pi, (m, 1)), rng.uniform(0, side, (2, m, 1))
+    along = (np.arange(side) - side // 2) * np.stack([np.cos(angles), np.sin(angles)])
+    down, across = (centres + along).astype(int) % side
+    pixels, ones = 2 * (side * down + across), np.ones((m, side))
+    places = np.hstack([pixels + 1, pixels])
+    values = np.hstack([ones + rng.normal(size=ones.shape) / 10, ones])
+    truth = np.random.default_rng(0).normal(size=2 * side**2)
+    data = places, values, (truth[places] * values).sum(1)
+    sol = solve_sparse(jax.tree.map(jnp.asarray, data), truth.size, max_passes=1000)
+    assert np.abs(sol.x - truth).max() < 0.2
+
+
 def test_a_limit_that_cuts_that_test_short_gives_no_success():
     data = measured(0, ill_conditioned("gap", 0))
     for limit in range(4, 16):
