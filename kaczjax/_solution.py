@@ -87,7 +87,7 @@ class Context(NamedTuple):
     is_fit: bool = False
     surplus: int = 0  # of equations over unknowns
     finds_noise: bool = False
-    may_be_plateau: bool = False  # a level that was found, since the test for that may be left out
+    may_be_plateau: bool = False  # a level that was found, whose proof may have a short reach
     has_rtol: bool = False  # in a fit
     has_goodness: bool = False
 

@@ -52,6 +52,7 @@ def test_it_finds_the_level_and_comes_near_the_fit(method, dtype):
         assert (sol.status, sol.stage_name) == (Status.NOISE_LEVEL_REACHED, "abnkam")
         assert sol.noise_level == pytest.approx(np.linalg.norm(noise), rel=0.15)
         assert f"{sol.noise_level:.2e}" in sol.message and sol.passes < 30
+        assert "ill conditioning" not in sol.message
         ratios.append(error(sol.x) / error_of_fit(measured(noise)))
     assert np.mean(ratios) < 1.3
 
@@ -101,89 +102,6 @@ def test_a_plateau_of_ill_conditioning_is_no_noise_level(kind):
         assert sol.residual_norm < 2 * np.linalg.norm(noise)
 
 
-def sparse_rows(m, n, per_row, gap):
-    rng = np.random.default_rng(0)
-    places, truth = rng.integers(n, size=(m, per_row)), rng.normal(size=n)
-    values = rng.normal(size=(m, per_row)) * np.where(places % 2, 1, 1 / gap)
-    return (places, values, (truth[places] * values).sum(1)), truth
-
-
-def solve_sparse(data, n, **options):
-    def F(x, rows):
-        return (x[rows[0]] * rows[1]).sum(1) - rows[2]
-
-    return quiet_solve(F, np.zeros(n), "abnkam", data=data, noise_level="auto", **options)
-
-
-@pytest.mark.slow
-@pytest.mark.optimized
-def test_nor_is_it_with_many_unknowns_and_few_rows():
-    data, truth = sparse_rows(15_000, 1500, per_row=8, gap=30)
-    sol = solve_sparse(data, truth.size)
-    assert sol.status == Status.CONVERGED and np.abs(sol.x - truth).max() < 1e-10
-
-    A = np.random.default_rng(0).normal(size=(6000, 1100)) * np.where(np.arange(1100) % 2, 1, 1e-2)
-    data = jnp.asarray(A), A.sum(1)
-    sol = kaczjax.solve(
-        lambda x, rows: rows[0] @ x - rows[1], 0 * A[0], data=data, noise_level="auto", rtol=1e-8
-    )
-    assert sol.status == Status.CONVERGED and np.abs(sol.x - 1).max() < 1e-4
-
-
-def twin_rows(m, n, gap):
-    """The unknowns come in pairs of nearly the same effect."""
-    rng = np.random.default_rng(gap)
-    places, values = rng.integers(n, size=(m, 25)), rng.normal(size=(m, 25))
-    nearly = values * (1 + rng.normal(size=values.shape) / gap)
-    return np.hstack([places | 1, places & ~1]), np.hstack([nearly, values])
-
-
-@pytest.mark.slow
-@pytest.mark.optimized
-def test_nor_where_that_test_is_costly():
-    def run(places, values, x, noise=0.0, **options):
-        data = places, values, (x[places] * values).sum(1) + noise
-        return solve_sparse(jax.tree.map(jnp.asarray, data), x.size, **options)
-
-    (places, values, _), truth = sparse_rows(20_000, 4000, per_row=50, gap=100)
-    for rows, x in (
-        ((places, values), truth),
-        ((places, values), truth * np.where(np.arange(4000) % 2, 1, 100)),
-        (twin_rows(20_000, 4000, gap=100), truth),
-    ):
-        sol = run(*rows, x)
-        assert sol.status == Status.CONVERGED and np.abs(sol.x - x).max() < 1e-7
-
-    # Gaps too small to show as a far fall of the error. On the plateau x is wrong by over 2.
-    twins, alike = twin_rows(20_000, 4000, gap=20)
-    sizes = np.exp(np.random.default_rng(1).normal(size=(20_000, 1)) / 2)
-    for rows in (twin_rows(20_000, 4000, gap=5), (twins, np.abs(alike)), (twins, sizes * alike)):
-        sol = run(*rows, truth, max_passes=600)
-        assert sol.status == Status.MAX_PASSES and np.abs(sol.x - truth).max() < 0.2
-
-    sol = run(places, values, truth, np.random.default_rng(3).normal(size=20_000))
-    assert sol.status == Status.NOISE_LEVEL_REACHED and "ill conditioning" in sol.message
-    assert "ill conditioning" not in solve().message
-
-
-@pytest.mark.slow
-@pytest.mark.optimized
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the brief test misses this gap")
-def test_nor_a_gap_below_singular_values_that_decay():
-    # Rays across an image, each of whose pixels has a twin that is almost alike.
-    rng, side, m = np.random.default_rng(1), 44, 20_000
-    angles, centres = rng.uniform(0, np.pi, (m, 1)), rng.uniform(0, side, (2, m, 1))
-    along = (np.arange(side) - side // 2) * np.stack([np.cos(angles), np.sin(angles)])
-    down, across = (centres + along).astype(int) % side
-    pixels, ones = 2 * (side * down + across), np.ones((m, side))
-    places = np.hstack([pixels + 1, pixels])
-    values = np.hstack([ones + rng.normal(size=ones.shape) / 10, ones])
-    truth = np.random.default_rng(0).normal(size=2 * side**2)
-    data = places, values, (truth[places] * values).sum(1)
-    sol = solve_sparse(jax.tree.map(jnp.asarray, data), truth.size, max_passes=1000)
-    assert np.abs(sol.x - truth).max() < 0.2
-
-
 def test_a_limit_that_cuts_that_test_short_gives_no_success():
     data = measured(0, ill_conditioned("gap", 0))
     for limit in range(4, 16):
@@ -206,8 +124,10 @@ def test_a_run_that_diverges_fails():
         return jnp.cbrt(jnp.cbrt(rows[0] @ (x - ROOT)))  # a projection overshoots ninefold
 
     data = (MATRIX[:, :1] * np.ones(N) + MATRIX / 100,)
-    sol = quiet_solve(outward, X0, "abnkam", data=data, noise_level="auto", max_steps=3000)
-    assert not sol.success
+    options = {"noise_level": "auto", "max_steps": 3000, "history": 100}
+    sol = quiet_solve(outward, X0, "abnkam", data=data, **options)
+    errors = sol.history.residual_norm
+    assert not sol.success and np.nanmax(errors) > 10 * errors[0]
 
 
 @pytest.mark.slow

@@ -41,6 +41,11 @@ _NEVER_IMPROVED = (
     "The error on the rows kept out never fell, or rose again past its start. Either x0 is as good "
     "as these data allow, or the steps need another start, bounds or row_scale."
 )
+_NOT_NOISE = (
+    "The error on the rows kept out stopped falling, at a level that could not be shown to be "
+    "noise. Curvature, a bound or ill conditioning may hold the steps up, and "
+    "kaczjax.least_squares can go on from this x."
+)
 _PLATEAU = (
     " If that is more than the noise in these data, ill conditioning may have held the steps up, "
     "and kaczjax.least_squares can go on from this x."
@@ -112,7 +117,8 @@ def found_level(level: float, stage: str, may_be_plateau: bool) -> str:
 def _for_a_root(run: Facts, context: Any) -> list[str]:
     has_fallen = run.norm <= _FAR_FALL * run.start_norm
     if context.finds_noise and not (has_fallen and run.status == "STALLED"):
-        return [_NEVER_IMPROVED if run.status == "STALLED" else MESSAGES[run.status][1]]
+        stalled = _NOT_NOISE if run.norm < run.start_norm / 2 else _NEVER_IMPROVED
+        return [stalled if run.status == "STALLED" else MESSAGES[run.status][1]]
     parts = []
     has_stopped = run.status in ("STALLED", "STATIONARY")
     is_tall = (context.has_data or context.surplus > 0) and not context.finds_noise

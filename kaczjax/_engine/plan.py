@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from .._inputs.checks import LARGEST_COUNT
 from .._inputs.data import views
 from .._inputs.data.table import Part
 from .._inputs.problem import Problem
@@ -122,3 +124,8 @@ def per_pass(problem: Problem, part: Part) -> int:
     """The passes over this part of the data that count as one over all rows."""
     assert problem.table is not None
     return 1 if part is Part.ALL else problem.table.count // problem.table.size(part)
+
+
+def over_part(passes: Any, per: int) -> Array:
+    """Passes over all rows, as passes over a part of which `per` make one."""
+    return jnp.clip(passes, 0, LARGEST_COUNT // 2 // per) * per

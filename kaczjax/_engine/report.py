@@ -70,8 +70,7 @@ def solution_of(setup: Setup, state: Packed[State]) -> Solution:
         has_rtol=problem.least_gain is not None,
         surplus=problem.f.size - problem.x.size,
         finds_noise=problem.finds_noise,
-        may_be_plateau=problem.finds_noise
-        and not (plateau.can_be_told(problem) and plateau.is_affordable(problem)),
+        may_be_plateau=problem.finds_noise and not plateau.is_affordable(problem),
     )
     trees = arrays._replace(
         x=problem.equations.x_tree(arrays.x),

@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from ..._control import not_before, when
-from ..._inputs.checks import LARGEST_COUNT
 from ..._inputs.data import views
 from ..._inputs.data.split import Split, kept_count
 from ..._inputs.data.table import Part
@@ -24,11 +23,13 @@ from ..._solution import History, Status
 from ..._transforms import select
 from ...methods._contract import RUNNING
 from ...methods._noisy_rows import Averaging, Mean, without_wild_rows
-from ..plan import per_pass
+from ..plan import over_part, per_pass
 from ..setup import Limits
 from ..state import BEGIN, TRY, Looks, State
 from . import plateau
+from .tangent import Tangent, table_of
 
+_NOISE = int(Status.NOISE_LEVEL_REACHED)
 _GAIN = 0.04  # a look that shows less is slow, and halves the steps
 _MANY_KEPT = 256  # rows kept out, of which one slow look is evidence enough; fewer need two
 _SADDLE_LOOKS = 6  # slow ones in a row, that end a run which is still near its start
@@ -73,9 +74,8 @@ def on_exit(
     is_due = wanted & (state.status == RUNNING) & (state.phase != BEGIN)
     is_due &= state.steps >= looks.next_step
     looks = when(is_due, look, looks)
-    if plateau.can_be_told(problem):
-        is_due = _may_be_plateau(problem, looks, state.steps, is_due)
-        state, looks = _off_a_plateau(problem, method, state, looks, limits, is_due)
+    is_due = _may_be_plateau(problem, looks, state.steps, is_due)
+    state, looks = _off_a_plateau(problem, method, state, looks, limits, is_due)
     assert state.sampling is not None
     is_over = wanted & (looks.outcome != RUNNING)
     x = select(is_over, looks.best, problem.project(looks.mean.x))
@@ -91,8 +91,8 @@ def on_exit(
 def _may_be_plateau(problem: Problem, looks: Looks, steps: Array, has_looked: Array) -> Array:
     has_ended = has_looked & (looks.outcome != RUNNING)
     long = _LONG if plateau.is_affordable(problem) else _LONG**2
-    is_long = (steps - looks.first_step) // long >= plateau.cost_in(problem, Part.BATCH)
-    return has_ended | (has_looked & is_long)
+    cost = plateau.cheap_rows(problem) // table_of(problem).size(Part.BATCH)
+    return has_ended | (has_looked & ((steps - looks.first_step) // long >= cost))
 
 
 def _off_a_plateau(
@@ -100,27 +100,28 @@ def _off_a_plateau(
 ) -> tuple[State, Looks]:
     """Where Gauss-Newton steps still gain, the run goes on from their point."""
 
-    def rows_at(number: Array) -> Array:
-        assert problem.table is not None
-        key, size = problem.key_at(state.steps + number), problem.table.size(Part.SAMPLE)
-        return split_of(problem).sample(key, size)
-
     def error_at(x: Vector) -> Array:
         return _errors(problem, method, x)[0]
 
-    per = per_pass(problem, Part.SAMPLE)
-    budget = jnp.clip(limits.passes - 1 - state.passes, 0, LARGEST_COUNT // 2 // per) * per
-    first = plateau.Descent(looks.best, looks.least, jnp.int32(0), ~is_due)
-    last = plateau.descend(problem, first, looks.start, rows_at, error_at, method.trims, budget)
-    has_left = last.error < (1 - _GAIN) * looks.least
+    per = per_pass(problem, Part.BATCH)
+    budget = over_part(limits.passes - 1 - state.passes, per)
+    begins = is_due & (budget >= plateau.setup_passes(problem))
+    key, claims_noise = problem.key_at(state.steps), looks.outcome == _NOISE
+    tangent, passes = Tangent.of(problem, split_of(problem), key, method.trims, looks.best, begins)
+    first = plateau.Descent(looks.best, looks.least, passes, claims_noise, np.False_, ~begins)
+    floor, steps = (1 - _GAIN) * looks.least, state.steps - looks.first_step
+    last = plateau.descend(tangent, first, error_at, floor, steps, budget)
+    has_left = last.error < floor
     step = last.x - state.here.x
     leap = state._replace(step=step, length=1, step_norm2=step @ step, shortenings=0, phase=TRY)
     mean = looks.mean._replace(x=last.x, count=0)
     onward = looks._replace(mean=mean, best=last.x, least=last.error, slow=0)
     state, looks = select(has_left, (leap, onward), (state, looks))
+    outcome = jnp.where(last.needs_proof, int(Status.STALLED), looks.outcome)
+    outcome = jnp.where(begins & last.is_over & ~has_left, outcome, RUNNING)
     return (
         state._replace(passes=state.passes - (-last.passes // per)),
-        looks._replace(outcome=jnp.where(last.is_over & ~has_left, looks.outcome, RUNNING)),
+        looks._replace(outcome=jnp.where(is_due, outcome, looks.outcome)),
     )
 
 
@@ -142,7 +143,7 @@ def _look(problem: Problem, method: Averaging, last: Looks, steps: Array) -> Loo
     enough = jnp.where(is_floor, 1 + (kept_count(problem.table.count) < _MANY_KEPT), _SADDLE_LOOKS)
     is_over = (slow >= enough) & (last.mean.count >= steps_to_read)
     has_improved = (least < (1 - _GAIN) * start) & (error < start)
-    outcome = jnp.where(has_improved, int(Status.NOISE_LEVEL_REACHED), int(Status.STALLED))
+    outcome = jnp.where(has_improved, _NOISE, int(Status.STALLED))
 
     wait = ((math.sqrt(2) - 1) * taken.astype(np.float32)).astype(np.int32)
     wait = jnp.maximum(wait, jnp.maximum(steps_to_read // 2 - taken, _FEWEST_STEPS))
@@ -190,7 +191,7 @@ def verdict(looks: Looks, has_ended: Array, merit: Array, lowest: Array) -> Verd
     """
     has_ended &= looks.outcome != RUNNING
     has_wild_rows = has_ended & ~looks.trims & (merit > _WILD * looks.usual)
-    is_good = has_ended & (looks.outcome == int(Status.NOISE_LEVEL_REACHED)) & ~has_wild_rows
+    is_good = has_ended & (looks.outcome == _NOISE) & ~has_wild_rows
     is_good &= jnp.isfinite(merit)
     is_doubted = is_good & ~looks.trims & looks.saw_wild_rows
     to_beat = jnp.where(looks.trims, jnp.minimum(looks.rival, lowest), looks.rival)

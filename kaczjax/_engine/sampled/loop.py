@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array
 
 from ..._goals.targets import root_tolerance
-from ..._inputs.checks import LARGEST_COUNT
 from ..._inputs.data import views
 from ..._inputs.data.table import Part
 from ..._inputs.problem import Noise, Problem, Tolerances
@@ -25,7 +24,7 @@ from ..._transforms import select
 from ...methods._contract import Stepper
 from ...methods._noisy_rows import Averaging, Settling
 from .. import loop
-from ..plan import per_pass
+from ..plan import over_part, per_pass
 from ..setup import Limits
 from ..state import BEGIN, POLISH, TRY, Point, State
 from . import kept_out
@@ -70,7 +69,7 @@ def iterate(
         return _aimed(rows, problem, state, method)
 
     def own(passes: Any) -> Array:
-        return jnp.clip(passes - state.passes, 0, LARGEST_COUNT // 2 // per) * per + sampling.credit
+        return over_part(passes - state.passes, per) + sampling.credit
 
     here = _scaled(state.here, scale)
     unknown = _with_norms(here, lambda norm: jnp.full_like(norm, jnp.inf))

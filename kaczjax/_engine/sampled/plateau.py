@@ -1,153 +1,164 @@
 """Tell noise from a plateau of ill conditioning. To a projection they look alike.
 
-But noise is what no x can fit: on s equations, a Gauss-Newton step leaves 1 - n / s of its square.
-If such a step leaves much less of a sample, and the rows kept out gain too, then that was no noise.
-A step stops once it has halved the residual, or it would fit the noise along weak directions.
-
-No cheaper test is sure, since a weak direction shows only once the strong ones are solved for. So
-where this one would take most of the run, it goes on only while it is solving for them.
+But noise is what no x can fit. So a level counts as noise only on a proof that the rows have no
+root near x; see `no_root`. Gauss-Newton steps on a sample find that proof, or leave the plateau.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._control import repeat, while_loop
-from ..._inputs.data import views
+from ..._control import while_loop
+from ..._inputs.checks import LARGEST_COUNT
 from ..._inputs.data.rows import bytes_per_row
-from ..._inputs.data.table import Part
 from ..._inputs.problem import Problem
-from ..._linear.maps import TERM_PROBES, LinearMap, Scaling
-from ..._linear.scaling import weights_for
 from ..._linear.solvers.interface import Task
-from ..._linear.solvers.krylov import CGLS, PASSES_PER_ITERATION
-from ..._linear.vector import Vector, usable_unit
+from ..._linear.solvers.krylov import PASSES_PER_ITERATION
+from ..._linear.vector import Vector, ratio, usable_unit
 from ..._transforms import select
-from ...methods._noisy_rows import without_wild_rows
+from . import no_root
+from .tangent import PROBES, Tangent, batches_in_sample, is_streamed, sample_size, table_of
 
 _FEW_ROWS = 2**15  # whose products take no time worth saving
 _FEW_BYTES = 2**23  # likewise
 _FEW_READS = 8  # iterations on a sample that read no more than the data do
-_PER_DECADE = 24  # iterations; the further the error has fallen, the weaker a direction it may hide
-_MARGIN = 100  # by which such a direction may be weaker than that fall suggests
 _SPARSE = 4  # x has this many times the bytes of such a row
-_MUCH_LESS = 3 / 4
-_FAR_FALL = 100  # of the error; the less that is left, the less likely is it to be noise
-_PATIENCE = 2  # iterations without a gain, where they are costly
-_SETUP_PASSES = 2
+_REACH = 100  # times |x|
+_SMOOTH = 2  # A amplifies the square of such an x this much more than that of a gradient of noise
+_SHORTEST = 1 / 16  # of a step
+_MUCH_LESS = 3 / 4  # of the square that noise would leave
+_NEARLY_SOLVED = 0.01  # of a sample's residual
 
 
 class Descent(NamedTuple):
     x: Vector
     error: Any  # on the rows kept out
-    passes: Any  # over a sample
-    is_over: Any  # the last step gained nothing, and not for want of passes
+    passes: Any  # over a batch
+    needs_proof: Any  # that this error is noise
+    is_doubted: Any  # the last step found neither a gain nor a proof
+    is_over: Any  # and not for want of passes
 
 
-def cost_in(problem: Problem, part: Part) -> int:
-    """What the first step may always cost, in iterations on this part: one read of the data."""
-    assert problem.table is not None
-    return max(problem.table.count, _FEW_ROWS) // problem.table.size(part)
+def cheap_rows(problem: Problem) -> int:
+    """Those that a step may always read."""
+    return max(table_of(problem).count, _FEW_ROWS)
 
 
-def can_be_told(problem: Problem) -> bool:
-    assert problem.table is not None
-    return problem.table.equations_for(Part.SAMPLE).signature.f.size >= 2 * problem.x.size
+def _left_of_noise(problem: Problem) -> float:
+    """The share of its square that no step removes from a sample."""
+    equations = sample_size(problem) * (problem.f.size // table_of(problem).count)
+    return max(0, 1 - problem.x.size / equations)
 
 
 def is_affordable(problem: Problem) -> bool:
-    """Not on a large scan or the like, where the test would take most of the run."""
-    table, x = problem.table, problem.x
-    assert table is not None
-    row_bytes = bytes_per_row(table.columns)
-    is_cheap = cost_in(problem, Part.SAMPLE) >= _FEW_READS
-    is_cheap |= table.size(Part.SAMPLE) * row_bytes <= _FEW_BYTES
+    """A proof to the full reach. Not on a large scan or the like, nor with few equations."""
+    x, rows, row_bytes = problem.x, sample_size(problem), bytes_per_row(table_of(problem).columns)
+    is_cheap = _FEW_READS * rows <= cheap_rows(problem) or rows * row_bytes <= _FEW_BYTES
     is_dense = _SPARSE * row_bytes > x.size * x.dtype.itemsize
-    return is_cheap or is_dense
+    return (is_cheap or is_dense) and _left_of_noise(problem) >= 1 / 2
 
 
-@dataclass(frozen=True)
-class _Probe(CGLS):
-    """Solving for the strong directions lowers the gradient, so that counts as a gain too.
-
-    A residual r along a singular value s has a gradient of s |r|. So once the gradient is below
-    `weakest` |A| |r|, only directions weaker than that could still gain.
-    """
-
-    weakest: Any
-
-    def iterate(self, A: LinearMap, b: Vector, state: Any, damping: Any) -> Any:
-        state = super().iterate(A, b, state, damping)
-        progress, has_fallen = state.progress, state.gradient2 < state.first_gradient2
-        is_flat = state.gradient2 < self.weakest**2 * state.largest_gain2 * progress.residual2
-        progress = progress._replace(
-            last_gain=jnp.where(has_fallen, progress.iterations, progress.last_gain),
-            has_ended=progress.has_ended | is_flat,
-        )
-        return state._replace(progress=progress)
+def setup_passes(problem: Problem) -> int:
+    """Over a batch, at most."""
+    return 2 * max(batches_in_sample(problem), PROBES) + no_root.SPECTRUM_PASSES
 
 
 def descend(
-    problem: Problem,
+    tangent: Tangent,
     first: Descent,
-    start_error: Array,
-    rows_at: Callable[[Array], Array],
     error_at: Callable[[Vector], Array],
-    trims: Any,
+    floor: Array,
+    steps: Any,
     budget: Any,
 ) -> Descent:
-    """Take such steps for as long as they gain."""
-    fall = jnp.clip(start_error / first.error, 10, 1 / problem.eps)
-    decades = jnp.log10(fall)
-    fewest = jnp.maximum(cost_in(problem, Part.SAMPLE), (_PER_DECADE * decades).astype(jnp.int32))
-    is_patient = is_affordable(problem) | (fall > _FAR_FALL)
-    of_noise = 1 - problem.x.size / views.view(problem, Part.SAMPLE).f.size
+    """Take Gauss-Newton steps for as long as they gain. Below `floor` they have left the plateau.
+
+    A step gains if it leaves much less of its sample than it would of noise, and the rows kept out
+    gain too. It stops at half of what noise would leave, or it would fit noise along weak
+    directions. If that was in vain, one more goes on, and without a proof the run has stalled.
+    """
+    problem = tangent.problem
+    reach: Any = _REACH
+    if not is_affordable(problem):
+        first, reach = _after_a_quick_proof(tangent, first, steps, budget)
+    of_noise, batches = _left_of_noise(problem), batches_in_sample(problem)
+    half = max(of_noise**0.5 / 2, _NEARLY_SOLVED)
+    per_product = batches * (1 + is_streamed(problem))
+    cheap = cheap_rows(problem) // sample_size(problem)
+
+    def products_left(last: Descent) -> Any:
+        return (budget - last.passes - batches) // per_product
 
     def goes_on(last: Descent) -> Any:
-        return ~last.is_over & (last.passes + _SETUP_PASSES + PASSES_PER_ITERATION <= budget)
+        return ~last.is_over & (products_left(last) >= PASSES_PER_ITERATION)
 
     def step(last: Descent) -> Descent:
-        passes = last.passes + _SETUP_PASSES
-        left = jnp.where(goes_on(last), budget - passes, 0)
-        # Each may cost as much as all before it, so that slow gains do not look like none.
-        most = fewest + last.passes // PASSES_PER_ITERATION
-        patience = jnp.where(is_patient | (last.passes > 0), most, _PATIENCE)
-        J, f, scaling = _linearized(problem, rows_at(passes), last.x, trims, left > 0)
-        task = Task(J, -1 * f, scaling, 0.5, left, patience, most_iterations=most)
-        probe = _Probe(last.error / start_error / _MARGIN)
-        answer = probe.advance(task, left > 0, None, False)[0]
-        error = error_at(x := problem.project(last.x + answer.solution))
-        gains = (answer.residual2 < _MUCH_LESS * of_noise) & (error < last.error)
-        kept = select(gains, (x, error), (last.x, last.error))
-        return Descent(*kept, passes + answer.passes, answer.is_done & ~gains)
+        unit = usable_unit(last.error)
+        A, b = tangent.on_sample(last.passes, last.x, unit)
+        size = ratio((last.x / tangent.columns).norm() / unit, b.norm())
+        # Each may cost as much as the run's `steps` and all since, or slow gains would be missed.
+        most = cheap + (steps + last.passes // PASSES_PER_ITERATION) // per_product
+        most = jnp.where(last.needs_proof, LARGEST_COUNT // 2, most)
+        tolerance = jnp.where(last.is_doubted, _NEARLY_SOLVED, half).astype(unit.dtype)
+        task = Task(A, b, None, tolerance, products_left(last), most, most_iterations=most)
+        answer = no_root.CGLSWithin(reach * size, size).advance(task, goes_on(last), None, False)[0]
+        may_gain = answer.residual2 < _MUCH_LESS * max(of_noise, 1 / 2)
+        d = tangent.columns * (unit * answer.solution)
+        x, error = _searched(problem, last, d, error_at, may_gain)
+        gains = error < last.error
+        # Noise must be much of the level, unless the constraint keeps x from the rest.
+        least = half if problem.constraint is None else tolerance
+        has_proof = answer.is_solved & ((answer.residual2 > least**2) | (answer.passes == 0))
+        needs_proof = last.needs_proof & ~has_proof & ~(gains & (error < floor))
+        is_doubted = needs_proof & answer.is_done & ~gains
+        is_last = ~needs_proof | (tolerance <= _NEARLY_SOLVED)
+        is_over = has_proof | (answer.is_done & ~gains & is_last)
+        passes = last.passes + batches + per_product * answer.passes
+        return Descent(x, error, passes, needs_proof, is_doubted, is_over)
 
     return while_loop(goes_on, step, first)
 
 
-def _linearized(
-    problem: Problem, chosen: Array, x: Vector, trims: Any, wanted: Array
-) -> tuple[LinearMap, Vector, Scaling]:
-    point = views.on_rows(problem, Part.SAMPLE, chosen).linearize(x)
-    f, J = select(trims, without_wild_rows(point.f), point.f), point.as_map()
-    is_used = f.map(lambda usual, own: (usual == own).astype(own.dtype), point.f)
-    unit = usable_unit(f.max_abs())
-    norms = _column_norms(problem, chosen, x, wanted) / unit
-    return J, f, Scaling(is_used / unit, weights_for(J, norms, 1))
+def _searched(
+    problem: Problem, last: Descent, step: Vector, error_at: Callable[[Vector], Array], wanted: Any
+) -> tuple[Vector, Array]:
+    """The best of a few lengths, since curvature or a bound can spoil a long step."""
+    step = problem.project(last.x + step) - last.x
+
+    def shorter(tried: tuple[Array, Vector, Array]) -> tuple[Array, Vector, Array]:
+        length, best, least = tried
+        error = error_at(x := problem.project(last.x + length * step))
+        has_risen = ~(error < least) & (least < last.error)
+        best, least = select(error < least, (x, error), (best, least))
+        return jnp.where(has_risen, 0, length / 2), best, least
+
+    first = wanted.astype(step.dtype), last.x, last.error
+    return while_loop(lambda tried: tried[0] >= _SHORTEST, shorter, first)[1:]
 
 
-def _column_norms(problem: Problem, chosen: Array, x: Vector, wanted: Array) -> Vector:
-    """From a random sum of the rows of each batch, which reads the sample only once."""
-    assert problem.table is not None
-    size = problem.table.size(Part.BATCH)
-    batches = jnp.resize(chosen, (max(-(-len(chosen) // size), TERM_PROBES), size))
+def _after_a_quick_proof(
+    tangent: Tangent, first: Descent, steps: Any, budget: Any
+) -> tuple[Descent, Array]:
+    """With the reach over |x|, which is short if x favours strong directions, as an image does.
 
-    def add(number: Array, norms: Vector) -> Vector:
-        point = views.on_rows(problem, Part.BATCH, batches[number]).linearize(x)
-        return norms.map(jnp.hypot, point.vjp(point.f.noise(number)))
-
-    return repeat(jnp.where(wanted, jnp.int32(len(batches)), 0), add, x.zeros())
+    The steps find one direction in k at least, so a root that favoured none would lie within
+    sqrt(k) |x|. One that favours the strong ones lies nearer still.
+    """
+    x, unit, wanted = first.x, usable_unit(first.error), ~first.is_over
+    k, of_x = no_root.spectrum(tangent, x, unit, wanted)
+    is_smooth, reach = of_x > _SMOOTH * k, jnp.sqrt(2 * k)
+    passes = first.passes + jnp.where(wanted, no_root.SPECTRUM_PASSES, 0)
+    most = jnp.minimum(steps, (budget - passes) // no_root.PASSES_PER_BATCH)
+    most = jnp.where(wanted & is_smooth & first.needs_proof, most, 0)
+    size = (x / tangent.columns).norm() / unit
+    has_proof, count = no_root.by_batches(tangent, x, unit, reach * size, most)
+    later = first._replace(
+        passes=passes + no_root.PASSES_PER_BATCH * count,
+        needs_proof=first.needs_proof & ~has_proof,
+        is_over=first.is_over | has_proof,
+    )
+    return later, jnp.where(is_smooth, reach, _REACH)

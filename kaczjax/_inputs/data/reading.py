@@ -30,7 +30,7 @@ _HOST_CHUNK = 8  # times as large, since each call to the host has a fixed cost
 _SAMPLE_BYTES = 2**28
 _MOST_COPIED = 2**32  # bytes
 _MOST_BATCH_BYTES = 2**32
-_OVERSAMPLING = 4  # equations for each unknown; a sample's condition is then near that of all rows
+OVERSAMPLING = 4  # equations for each unknown; a sample's condition is then near that of all rows
 _FEWEST_SAMPLED = 32  # equations beyond those
 _ROWS_OVER_X = 4  # the bytes of a default batch, over those of x
 _STEPS_TO_READ = 32  # all rows, at least, where their noise is to average out
@@ -159,12 +159,12 @@ def _sizes(asked: Sampling, whole: Equations, count: int, row_bytes: int) -> tup
         worth = _ROWS_OVER_X * unknowns * whole.signature.x.dtype.itemsize // row_bytes
         batch = min(max(worth, least), most)
         if asked.keeps_rows_out:  # on noise, a projection onto b > n equations overshoots by b / n
-            gentle = min(count // _STEPS_TO_READ, _OVERSAMPLING * unknowns // per_row)
+            gentle = min(count // _STEPS_TO_READ, OVERSAMPLING * unknowns // per_row)
             batch = min(batch, max(gentle, _FEWEST_SAMPLED))
     check_count("batch_size", batch, least=1)
     if is_traced(batch):
         raise TypeError("batch_size sets the size of arrays, so it must be a Python integer.")
-    sample = -(-(_OVERSAMPLING * unknowns + _FEWEST_SAMPLED) // per_row)
+    sample = -(-(OVERSAMPLING * unknowns + _FEWEST_SAMPLED) // per_row)
     return int(batch), max(int(batch), min(sample, _SAMPLE_BYTES // row_bytes))
 
 
