@@ -43,7 +43,7 @@ def test_each_proof_finds_noise_and_never_excludes_a_root():
     @jax.jit
     def proofs(A, b, reach):
         task = Task(as_map(A), vector(b), None, 1e-6, 10_000, 10_000)
-        solver = no_root.CGLSWithin(reach / jnp.linalg.norm(b), 0.0)
+        solver = no_root.CGLSWithin(reach / jnp.linalg.norm(b))
         answer = solver.advance(task, np.True_, None, False)[0]
         quick = no_root.by_batches(in_batches(A, b, 10), vector(0 * A[0]), 1, reach, 3000)[0]
         return jnp.stack([answer.residual2 > 1e-12, quick])
@@ -192,6 +192,10 @@ def test_nor_with_under_two_equations_for_each_unknown():
     assert run(*rows, truth, noise).status == Status.NOISE_LEVEL_REACHED
     # The steps can fit all that they read, and the rest of the error is no noise.
     assert run(*twin_rows(400, 400, gap=1), truth).status == Status.STALLED
+    # Likewise where they are fitted to rounding, which is noise, but not the level.
+    places, values = (np.tile(a, (2, 1)) for a in twin_rows(300, 4000, gap=1))
+    places[::7], values[::7] = twin_rows(86, 4000, gap=2)
+    assert not run(places, np.float32(values), np.float32(TRUTH), max_passes=2000).success
 
 
 @pytest.mark.slow

@@ -47,8 +47,8 @@ _NOT_NOISE = (
     "kaczjax.least_squares can go on from this x."
 )
 _PLATEAU = (
-    " If that is more than the noise in these data, ill conditioning may have held the steps up, "
-    "and kaczjax.least_squares can go on from this x."
+    " No root is near this x, but ill conditioning could hide one that is several times as large. "
+    "If the level is more than the noise in these data, kaczjax.least_squares can go on from here."
 )
 _FAR_FALL = 1e-3  # of |F|. A run that stalls below this has met noise, not the lack of a root
 

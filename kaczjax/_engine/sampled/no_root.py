@@ -14,7 +14,6 @@ from jax import Array
 
 from ..._control import repeat, while_loop
 from ..._linear.maps import LinearMap
-from ..._linear.refinement import ULPS
 from ..._linear.solvers.krylov import CGLS
 from ..._linear.vector import Vector, ratio
 from .tangent import PROBES, Tangent
@@ -25,10 +24,9 @@ SPECTRUM_PASSES = 4 * PROBES  # over a batch
 
 @dataclass(frozen=True)
 class CGLSWithin(CGLS):
-    """It also ends on such a proof, or if b is only rounding. Both lengths are over |b|."""
+    """It also ends on such a proof."""
 
-    reach: Any
-    size: Any  # of x
+    reach: Any  # over |b|
 
     def iterate(self, A: LinearMap, b: Vector, state: Any, damping: Any) -> Any:
         state = super().iterate(A, b, state, damping)
@@ -36,9 +34,7 @@ class CGLSWithin(CGLS):
         # The gradients g are orthogonal, and g . d = |r|^2 for each. So |d|^2 is at least |r|^4
         # times the sum of 1 / |g|^2, which is |direction|^2 / |g|^4.
         is_far = progress.residual2 * jnp.sqrt(state.length2) > self.reach * state.gradient2
-        is_rounding = ULPS * jnp.finfo(b.dtype).eps * jnp.sqrt(state.largest_gain2) * self.size > 1
-        has_ended = progress.has_ended | is_far | is_rounding
-        return state._replace(progress=progress._replace(has_ended=has_ended))
+        return state._replace(progress=progress._replace(has_ended=progress.has_ended | is_far))
 
 
 def by_batches(

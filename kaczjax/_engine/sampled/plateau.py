@@ -16,6 +16,7 @@ from ..._control import while_loop
 from ..._inputs.checks import LARGEST_COUNT
 from ..._inputs.data.rows import bytes_per_row
 from ..._inputs.problem import Problem
+from ..._linear.refinement import ULPS
 from ..._linear.solvers.interface import Task
 from ..._linear.solvers.krylov import PASSES_PER_ITERATION
 from ..._linear.vector import Vector, ratio, usable_unit
@@ -82,12 +83,15 @@ def descend(
     directions. If that was in vain, one more goes on, and without a proof the run has stalled.
     """
     problem = tangent.problem
+    is_rounding = first.error <= ULPS * problem.eps * tangent.length(first.x)
+    first = first._replace(needs_proof=first.needs_proof & ~is_rounding)
     reach: Any = _REACH
     if not is_affordable(problem):
         first, reach = _after_a_quick_proof(tangent, first, steps, budget)
     of_noise, batches = _left_of_noise(problem), batches_in_sample(problem)
     half = max(of_noise**0.5 / 2, _NEARLY_SOLVED)
     per_product = batches * (1 + is_streamed(problem))
+    share = sample_size(problem) / table_of(problem).count
     cheap = cheap_rows(problem) // sample_size(problem)
 
     def products_left(last: Descent) -> Any:
@@ -99,20 +103,21 @@ def descend(
     def step(last: Descent) -> Descent:
         unit = usable_unit(last.error)
         A, b = tangent.on_sample(last.passes, last.x, unit)
-        size = ratio((last.x / tangent.columns).norm() / unit, b.norm())
+        size = ratio(tangent.length(last.x) / unit, b.norm())
         # Each may cost as much as the run's `steps` and all since, or slow gains would be missed.
         most = cheap + (steps + last.passes // PASSES_PER_ITERATION) // per_product
         most = jnp.where(last.needs_proof, LARGEST_COUNT // 2, most)
         tolerance = jnp.where(last.is_doubted, _NEARLY_SOLVED, half).astype(unit.dtype)
         task = Task(A, b, None, tolerance, products_left(last), most, most_iterations=most)
-        answer = no_root.CGLSWithin(reach * size, size).advance(task, goes_on(last), None, False)[0]
+        answer = no_root.CGLSWithin(reach * size).advance(task, goes_on(last), None, False)[0]
         may_gain = answer.residual2 < _MUCH_LESS * max(of_noise, 1 / 2)
         d = tangent.columns * (unit * answer.solution)
         x, error = _searched(problem, last, d, error_at, may_gain)
         gains = error < last.error
         # Noise must be much of the level, unless the constraint keeps x from the rest.
         least = half if problem.constraint is None else tolerance
-        has_proof = answer.is_solved & ((answer.residual2 > least**2) | (answer.passes == 0))
+        has_proof = answer.is_solved & (answer.residual2 > least**2)
+        has_proof &= b @ b > _NEARLY_SOLVED**2 * share  # or the level is only on the rows kept out
         needs_proof = last.needs_proof & ~has_proof & ~(gains & (error < floor))
         is_doubted = needs_proof & answer.is_done & ~gains
         is_last = ~needs_proof | (tolerance <= _NEARLY_SOLVED)
@@ -154,7 +159,7 @@ def _after_a_quick_proof(
     passes = first.passes + jnp.where(wanted, no_root.SPECTRUM_PASSES, 0)
     most = jnp.minimum(steps, (budget - passes) // no_root.PASSES_PER_BATCH)
     most = jnp.where(wanted & is_smooth & first.needs_proof, most, 0)
-    size = (x / tangent.columns).norm() / unit
+    size = tangent.length(x) / unit
     has_proof, count = no_root.by_batches(tangent, x, unit, reach * size, most)
     later = first._replace(
         passes=passes + no_root.PASSES_PER_BATCH * count,

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._control import repeat
+from ..._control import repeat, when
 from ..._inputs.data import views
 from ..._inputs.data.reading import OVERSAMPLING
 from ..._inputs.data.split import Split, kept_count
@@ -18,7 +18,6 @@ from ..._inputs.problem import Problem
 from ..._linear.linearization import Linearization
 from ..._linear.maps import LinearMap, Scaling
 from ..._linear.vector import Vector, usable_unit
-from ..._transforms import select
 from ...methods._noisy_rows import without_wild_rows
 
 PROBES = 16  # the fewest batches that an estimate is made from
@@ -48,7 +47,7 @@ def batches_in_sample(problem: Problem) -> int:
 
 @dataclass(frozen=True)
 class Tangent:
-    """It counts d in units of `columns`, which makes all columns of A alike in norm."""
+    """It counts d in units of `columns`, in which each column of all rows has a norm near 1."""
 
     problem: Problem
     split: Split
@@ -64,13 +63,19 @@ class Tangent:
 
         def add(number: Array, norms: Vector) -> Vector:
             point = _on_batch(problem, split.batch(number), x)
-            return norms.map(jnp.hypot, point.vjp(point.f.noise(number)))
+            return norms.map(jnp.hypot, point.vjp(_is_used(point.f, trims) * point.f.noise(number)))
 
-        count = jnp.where(wanted, jnp.int32(max(batches_in_sample(problem), PROBES)), 0)
-        norms = repeat(count, add, x.zeros())
+        table, batches = table_of(problem), max(batches_in_sample(problem), PROBES)
+        count = jnp.where(wanted, jnp.int32(batches), 0)
+        norms = (table.count / table.size(Part.BATCH) / batches) ** 0.5 * repeat(
+            count, add, x.zeros()
+        )
         largest = norms.max()
         columns = norms.map(lambda norm: 1 / usable_unit(jnp.where(norm > 0, norm, largest)))
         return Tangent(problem, split, key, trims, columns), 2 * count
+
+    def length(self, x: Vector) -> Array:
+        return (x / self.columns).norm()
 
     def on_batch(self, number: Array, x: Vector, unit: Array) -> tuple[LinearMap, Vector]:
         point = _on_batch(self.problem, self.split.batch(number), x)
@@ -98,9 +103,13 @@ class Tangent:
 
     def _scaled(self, J: LinearMap, f: Vector, unit: Array) -> tuple[LinearMap, Vector]:
         """b and d shrink by `unit`, which must keep their squares in range."""
-        usual = select(self.trims, without_wild_rows(f), f)
-        is_used = usual.map(lambda kept, own: (kept == own).astype(own.dtype), f)
-        return J.scaled(Scaling(is_used, self.columns)), usual / -unit
+        is_used = _is_used(f, self.trims)
+        return J.scaled(Scaling(is_used, self.columns)), is_used * f / -unit
+
+
+def _is_used(f: Vector, trims: Any) -> Vector:
+    usual = when(trims, lambda f, _: without_wild_rows(f), f)
+    return usual.map(lambda kept, own: (kept == own).astype(own.dtype), f)
 
 
 def _on_batch(problem: Problem, rows: Array, x: Vector) -> Linearization:
