@@ -171,6 +171,14 @@ def test_nor_a_root_that_lies_mostly_along_weak_directions():
 
 @pytest.mark.slow
 @pytest.mark.optimized
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="it lies beyond the short reach")
+def test_nor_such_a_root_behind_a_smooth_image():
+    truth = 1 + 6 * np.outer(TRUTH[: 44**2], [1, -1]).ravel()
+    assert not run(*in_groups(*rays(44), 2, gap=100), truth, max_passes=400).success
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
 def test_nor_where_curvature_or_a_bound_spoils_the_step():
     def curved(x, rows):
         return linear(jnp.sinh(x), rows)
