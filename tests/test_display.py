@@ -107,7 +107,6 @@ def test_import_changes_no_setting_and_loads_no_extra():
     [
         ("matplotlib.pyplot", "plot", lambda: square_root(4.0).plot()),
         ("tqdm.auto", "progress", lambda: square_root(4.0, progress=True)),
-        ("scipy.optimize", "scipy", lambda: kaczjax.compat.root(np.sin, 1.0)),
         ("optimistix", "optimistix", kaczjax.compat.optimistix_solver),
     ],
 )

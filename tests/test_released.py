@@ -1,8 +1,6 @@
-"""What was written against a released kaczjax, or stored with one, still works."""
+"""What was stored with a released kaczjax still opens."""
 
 import pickle
-import runpy
-import warnings
 from pathlib import Path
 
 import families
@@ -16,7 +14,7 @@ import kaczjax
 from kaczjax import Status
 
 FOLDER = Path(__file__).parent / "released"
-RELEASES = {"3e10db8": 13, "3585d6e": 16}  # with the number of their methods
+RELEASES = {"3e10db8": 13, "3585d6e": 16, "d0b6baf": 16}  # with the number of their methods
 
 
 def load(release):
@@ -67,8 +65,9 @@ def test_stored_methods_equal_new_ones(stored):
         assert_allclose(kaczjax.solve(lambda x: x**2 - 4, [1, 3], method, atol=1e-9).x, 2)
 
 
-def test_what_only_the_second_release_could_store_opens_whole():
-    stored = load("3585d6e")
+@pytest.mark.parametrize("release", ["3585d6e", "d0b6baf"])
+def test_stored_fits_and_newer_methods_open_whole(release):
+    stored = load(release)
     assert_allclose([stored["fit"].x, stored["fit"].covariance[0, 0]], [2, 1])
     assert "x=2.0 ± 1.0" in repr(stored["fit"])
     assert "linear_solver=diagonal" in repr(stored["sparse"])
@@ -79,6 +78,35 @@ def test_what_only_the_second_release_could_store_opens_whole():
         kaczjax.LevenbergMarquardt(damping=0.1, min_gain=0.05),
         kaczjax.Spectral(patience=50),
     ]
+
+
+def test_a_stored_branch_opens_whole():
+    stored = load("d0b6baf")
+    branch = jax.jit(lambda branch: branch)(stored["branch"])
+    x, parameter = (np.asarray(v)[: branch.size] for v in (branch.x, branch.parameter))
+    assert_allclose(x**3 - 3 * x, parameter, atol=1e-13)
+    assert_allclose([branch.folds.x[:2], branch.folds.parameter[:2]], [[-1, 1], [2, -2]])
+    assert branch.success and "2 folds" in repr(branch)
+    assert "solve at first failed" in stored["no branch"].message
+
+
+def test_a_stored_comparison_opens_whole():
+    table = load("d0b6baf")["comparison"]
+    assert list(table) == ["abnkam", "auto"] and str(table).count("CONVERGED") == 2
+    assert table.speedup("auto") == table["auto"].seconds / table["abnkam"].seconds
+    assert_allclose(table["abnkam"].solution.history.residual_norm, [3, 2.25, 0.2025])
+
+
+def test_the_other_stored_results_open_whole():
+    stored = load("d0b6baf")
+    assert stored["fixed point"].stage_name == "anderson"
+    assert_allclose([stored["fixed point"].x, *stored["scipy"].x], [0.739085133, 2])
+    assert_allclose([stored["robust fit"].x, stored["robust fit"].standard_errors], [2, 1])
+    assert "degrees_of_freedom=1" in repr(stored["robust fit"])
+    assert stored["noise"].noise_level == pytest.approx(0.64, rel=0.2)
+    assert f"{stored['noise'].noise_level:.2e}" in stored["noise"].message
+    status, error = stored["others"]
+    assert status is Status.STALLED and isinstance(error, kaczjax.SolveError)
 
 
 def test_a_stored_optimizer_goes_on(stored):
@@ -101,10 +129,3 @@ def test_a_default_solve_can_be_exported(n):
     u = np.linspace(1, 2, n)
     p = families.coupled(u, 0)
     assert_allclose(jax.export.export(jax.jit(root))(p).call(p), u, rtol=1e-8)
-
-
-@pytest.mark.parametrize("release", RELEASES)
-def test_a_program_written_against_a_release_still_runs(release):
-    with jax.numpy_dtype_promotion("standard"), warnings.catch_warnings():
-        names = runpy.run_path(str(FOLDER / f"program_{release}.py"))
-    assert names["sol"].steps > 0

@@ -14,7 +14,6 @@ import numpy as np
 
 from .._engine.covariance import excess, inverse_gram
 from .._entry import public
-from .._extras import require
 from .._inputs.equations import prepare
 from .._inputs.layout import stack_number_lists
 from .._inputs.start import as_inexact
@@ -66,7 +65,7 @@ def root(
     >>> sol.x.round(9).tolist()
     [2.0, 1.0]
     """
-    optimize = require("scipy.optimize", "scipy")
+    from scipy import optimize  # slow to import
 
     def warn(message: str) -> None:
         warnings.warn(message, optimize.OptimizeWarning, stacklevel=4)

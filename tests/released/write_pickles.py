@@ -19,6 +19,14 @@ def with_aux(x):
     return {"a": x["u"] ** 2 - 4, "b": x["v"] - 3}, x["u"] + x["v"]
 
 
+def cubic(x, p):
+    return x**3 - 3 * x - p
+
+
+def line(x, rows):
+    return x * rows[0] - rows[1]
+
+
 def main(path):
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", kaczjax.ConvergenceWarning)
@@ -50,6 +58,20 @@ def main(path):
                 kaczjax.LevenbergMarquardt(damping=0.1, min_gain=0.05),
                 kaczjax.Spectral(patience=50),
             ],
+        }
+    if hasattr(kaczjax, "continuation"):  # since d0b6baf
+        t = jnp.linspace(1, 2, 4096)
+        noisy = t, 2 * t + jax.random.normal(jax.random.key(0), t.shape) / 100
+        robust = {"row_scale": jnp.isfinite(rows), "loss": "huber", "loss_scale": 9.0}
+        stored |= {
+            "branch": kaczjax.continuation(cubic, -3.0, (-5, 5), max_points=150),
+            "no branch": kaczjax.continuation(squares, 1.0, (-1, 1), max_points=2),
+            "comparison": kaczjax.compare(squares, 1.0, ["abnkam", "auto"], args=4.0, history=3),
+            "fixed point": kaczjax.fixed_point(jnp.cos, 1.0),
+            "robust fit": kaczjax.least_squares(lambda x: x - rows, 0.0, covariance=True, **robust),
+            "noise": kaczjax.solve(line, 0.0, "abnkam", data=noisy, noise_level="auto"),
+            "scipy": kaczjax.compat.root(squares, [1.0], args=(4.0,)),
+            "others": [kaczjax.Status.STALLED, kaczjax.SolveError("No root")],
         }
     Path(path).write_bytes(pickle.dumps(stored, protocol=4))
 
