@@ -21,8 +21,8 @@ from kaczjax.methods._pytree import static
 class Without(kaczjax.Auto):
     label: str = static("")
 
-    def stages(self, problem):
-        return suitable(tuple(stage for stage in STAGES if stage.label != self.label), problem)
+    def stages(self, system):
+        return suitable(tuple(stage for stage in STAGES if stage.label != self.label), system)
 
 
 def standard():
@@ -111,10 +111,11 @@ def bracketed():
     yield "plateaus", lambda x: jnp.minimum(jnp.exp(x), 3) - 2, starts, {"bounds": (-1000, 1000)}
 
 
+GROUPS = (standard, large, badly_scaled, radial, noisy_fits, random_systems, bracketed)
+
+
 def main():
-    groups = (standard, large, badly_scaled, radial, noisy_fits, random_systems, bracketed)
-    if parser(__doc__).parse_args().quick:
-        groups = (bracketed,)
+    groups = (bracketed,) if parser(__doc__).parse_args().quick else GROUPS
     warnings.simplefilter("ignore", kaczjax.ConvergenceWarning)
     labels = list(dict.fromkeys(stage.label for stage in STAGES))
     runs, finished, lost = 0, collections.Counter(), collections.Counter()

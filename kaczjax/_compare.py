@@ -12,14 +12,13 @@ import jax
 
 from ._display.plots import plot_histories
 from ._display.tables import html_table, text_table
-from ._engine.driver import is_transformed, run_to_end
-from ._engine.report import solution_of
-from ._engine.setup import Setup
+from ._driver.run import is_transformed
+from ._driver.setup import Setup
 from ._entry import public
 from ._inputs.checks import check_count, check_number
 from ._inputs.layout import PyTree
 from ._solution import Solution, Status
-from ._solve import setup_of
+from ._solve import engine_of, setup_of
 from .methods import Method, resolve
 
 _HEADER = ("method", "status", "steps", "passes", "|F(x)|", "time (s)", "compile (s)", "speed-up")
@@ -161,8 +160,8 @@ def _measure(setup: Setup, repeats: int, time_limit: float) -> Entry:
         jax.monitoring.register_event_duration_secs_listener(listen)
         try:
             started = time.perf_counter()
-            state = run_to_end(setup, seconds=seconds)
-            solution = jax.block_until_ready(solution_of(setup, state))
+            state = engine_of(setup).run_to_end(setup, seconds=seconds)
+            solution = jax.block_until_ready(engine_of(setup).solution_of(setup, state))
             took = time.perf_counter() - started
         finally:
             jax.monitoring.unregister_event_duration_listener(listen)

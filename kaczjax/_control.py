@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from ._packing import Packed
-from ._shards import Axes, axes_of, is_per_shard, varying, varying_like
+from ._shards import Axes, axes_of, is_per_shard, on_mesh, varying, varying_like
 from ._transforms import is_known
 
 T = TypeVar("T")
@@ -29,7 +29,7 @@ def _with_common_axes(trace: Callable[[Callable[[Any], Any]], T], axes: Axes) ->
     def cast(tree: Any) -> Any:
         if more := axes_of(tree) - axes:
             raise _MoreAxes(more)
-        return varying(tree, axes)
+        return varying(on_mesh(tree), axes)
 
     try:
         return trace(cast)
@@ -85,7 +85,7 @@ def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
     """`if_false` must be cheap."""
     if is_per_shard():  # where vmap breaks the types of what a branch closes over
         return when(condition, lambda *_: if_true(), if_false())
-    return lax.cond(condition, if_true, if_false)
+    return lax.cond(condition, lambda: on_mesh(if_true()), lambda: on_mesh(if_false()))
 
 
 def when(condition: Any, update: Callable[[T, Array], T], value: T) -> T:

@@ -7,7 +7,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Iterator
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 
@@ -30,13 +30,24 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
         for name in kwargs:
             if name not in parameters and (not takes_any or our_name(name) in required):
                 raise unknown_argument(name, function.__name__, parameters)
-        with _undebugged():
+        with _undebugged(), mesh_of((args, kwargs)):
             result = function(*args, **kwargs)
         if jax.debug_nans.value and isinstance(result, Solution):
             _refuse_nan(result)
         return result
 
     return checked
+
+
+def mesh_of(inputs: Any) -> contextlib.AbstractContextManager:
+    """JAX needs to be told of explicit axes, for the arrays that we make beside the user's."""
+    if jax.device_count() > 1 and jax.sharding.get_abstract_mesh().empty and not is_staging():
+        for leaf in jax.tree.leaves(inputs):
+            if isinstance(leaf, jax.Array) and not is_traced(leaf):
+                mesh = getattr(leaf.sharding, "mesh", None)
+                if mesh is not None and mesh.explicit_axes:
+                    return jax.set_mesh(mesh)
+    return contextlib.nullcontext()
 
 
 def _refuse_nan(solution: Solution) -> None:

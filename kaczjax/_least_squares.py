@@ -8,18 +8,20 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ._engine.covariance import excess
-from ._engine.setup import Setup
-from ._engine.watch import Watch
+from ._driver.watch import Watch
 from ._entry import public
 from ._inputs.layout import PyTree
-from ._inputs.losses import read_loss
+from ._legacy.engine.covariance import excess
+from ._legacy.engine.setup import Setup
+from ._legacy.inputs.losses import read_loss
+from ._legacy.methods import resolve
+from ._legacy.methods._fit.stages import Fit
+from ._legacy.options import read_setup
+from ._legacy.run import finish_and_warn
 from ._linear.sizes import MOST_UNKNOWNS
 from ._options import read_watch
-from ._run import finish_and_warn
 from ._solution import Solution
-from ._solve import DEFAULTS, setup_of
-from .methods._fit.stages import Fit
+from ._solve import DEFAULTS
 
 
 @public
@@ -104,7 +106,8 @@ def fit_setup_of(F: Any, x0: PyTree, outlives_call: bool, /, **given: Any) -> Se
     if not (is_absolute or isinstance(covariance, bool | np.bool_)):
         raise TypeError(f'covariance must be True or False, or "absolute", not {covariance!r}.')
     loss = given.pop("loss", None), given.pop("loss_scale", None)
-    setup = setup_of(F, x0, Fit, outlives_call, **given)
+    arguments = {name: given.pop(name, default) for name, default in DEFAULTS.items()}
+    setup = read_setup(F, x0, resolve(Fit, given), outlives_call, **arguments)
     if covariance and (reason := excess(setup.problem)):
         raise ValueError(reason)
     problem = replace(setup.problem, loss=read_loss(*loss, setup.problem.x.dtype))

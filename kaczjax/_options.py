@@ -9,34 +9,38 @@ from typing import Any
 import jax
 
 from ._display.bar import Bar
-from ._engine.setup import Limits, Setup
-from ._engine.watch import UNWATCHED, Watch
-from ._inputs.arrays import as_arrays, warn_if_spoilt
-from ._inputs.checks import LARGEST_COUNT, as_count, as_scalar, check_count, check_number
-from ._inputs.data import views
-from ._inputs.data.reading import Sampling
-from ._inputs.data.table import Part
+from ._driver.setup import Limits, Request, Setup
+from ._driver.watch import UNWATCHED, Watch
+from ._inputs.checks import (
+    LARGEST_COUNT,
+    as_count,
+    as_scalar,
+    check_count,
+    check_not_negative,
+    check_number,
+)
 from ._inputs.layout import PyTree
-from ._inputs.problem import Problem, read_problem
+from ._inputs.reading import read_system
+from ._inputs.system import System
 from ._inputs.tracing import Traced
-from ._linear.pseudoinverse import LinearSettings
+from ._linear.refinement import Accuracy
+from ._linear.vector import Vector
 from ._shards import Axes, axes_of, is_per_shard
+from ._stopping.targets import Tolerances
 from ._transforms import is_traced
-from .methods import ABNKAm, Auto, Method
+from .methods import Method
 
 _PASSES_PER_STEP = 20  # allowed by the default max_passes
 _FEWEST_STEPS = 100_000  # that it allows for
 _LONGEST_HISTORY = 50_000_000
 
 
-def read_setup(
-    F: Callable[..., Any], x0: PyTree, method: Method, outlives_call: bool = False, **arguments: Any
-) -> Setup:
-    """It needs every keyword argument of `solve` that is not for watching."""
-    axes = axes_of([value for name, value in arguments.items() if name not in ("args", "data")])
+def read_setup(F: Callable[..., Any], x0: PyTree, method: Method, **arguments: Any) -> Setup:
+    """It needs every keyword argument of `solve` that is not for data or for watching."""
+    axes = axes_of([value for name, value in arguments.items() if name != "args"])
     while True:
-        setup = _read_setup(F, x0, method, outlives_call, axes, **arguments)
-        if (needed := _varying_axes(setup)) <= axes_of(setup.problem.start):
+        setup = _read_setup(F, x0, method, axes, **arguments)
+        if (needed := _varying_axes(setup)) <= axes_of(setup.system.start):
             return setup
         axes = needed
 
@@ -45,75 +49,59 @@ def _varying_axes(setup: Setup) -> Axes:
     """Inside shard_map, those along which the answer differs. F may sum over others."""
     if not is_per_shard():
         return frozenset()
-    problem = setup.problem
-    rest = replace(setup, problem=replace(problem, equations=None, table=None))  # type: ignore[arg-type]
-    leaves = jax.tree.leaves(rest, is_leaf=lambda node: isinstance(node, Traced))
-    results = [v.program.jaxpr.out_avals if isinstance(v, Traced) else v for v in leaves]
-    return axes_of(results)
+    system = replace(setup.system, equations=None)  # type: ignore[arg-type]
+    leaves = jax.tree.leaves(setup.with_system(system), lambda node: isinstance(node, Traced))
+    return axes_of([v.program.jaxpr.out_avals if isinstance(v, Traced) else v for v in leaves])
 
 
 def _read_setup(
     F: Callable[..., Any],
     x0: PyTree,
     method: Method,
-    outlives_call: bool,
     axes: Axes,
     *,
     args: Any,
-    data: PyTree,
-    batch_size: Any,
+    atol: Any,
+    rtol: Any,
     max_steps: Any,
     max_passes: Any,
     history: Any,
+    known_root: PyTree,
     derivative_rtol: Any,
     derivative_max_passes: Any,
-    **of_problem: Any,
+    **of_system: Any,
 ) -> Setup:
     args = args if type(args) is tuple else (args,)
     _check_history(history)
-    data = as_arrays(data, is_data=True)
-    warn_if_spoilt(data, "data")
-    sampling, finds_noise = None, isinstance(of_problem["noise_level"], str)
-    if finds_noise:
-        _check_finding_noise(method, data, of_problem["noise_level"], of_problem["noise_factor"])
-        of_problem["noise_level"] = None
-    if data is not None:
-        needs_sample = method.reads is Part.SAMPLE
-        sampling = Sampling(
-            data,
-            batch_size,
-            method.default_batch,
-            needs_sample,
-            outlives_call,
-            finds_noise,
-            method.is_fit,
-        )
-    elif batch_size is not None:
-        raise ValueError("batch_size has no effect without data, whose rows it counts.")
-    problem = method.adapt(read_problem(F, x0, args, sampling, axes, method.is_fit, **of_problem))
-    if problem.known_root is not None and not history:
+    system = method.adapt(read_system(F, x0, args, axes, **of_system))
+    tolerances = _read_tolerances(system, atol, rtol)
+    method = method.bind(system, args)
+    limits = _read_limits(system, method, max_steps, max_passes)
+    accuracy = _read_derivative(system, derivative_rtol, derivative_max_passes)
+    root = _read_known_root(system, known_root, history)
+    return Setup(Request(system, tolerances, limits, accuracy), method, root, int(history))
+
+
+def _read_tolerances(system: System, atol: Any, rtol: Any) -> Tolerances | None:
+    if atol is None and rtol is None:
+        if system.is_iteration and not system.equations.has_derivative():
+            raise TypeError(
+                "JAX cannot differentiate G, which the default stopping rule needs. Pass atol."
+            )
+        return None
+    atol, rtol = (0.0 if value is None else value for value in (atol, rtol))
+    check_not_negative("atol", atol)
+    check_not_negative("rtol", rtol)
+    return Tolerances(as_scalar(atol, system.x.dtype), as_scalar(rtol, system.x.dtype))
+
+
+def _read_known_root(system: System, root: PyTree, history: int) -> Vector | None:
+    if root is None:
+        return None
+    arrays = system.x.match(root, "known_root", system.start)
+    if not history:
         raise ValueError("known_root is used only by the history; pass history=N too.")
-    method = method.bind(views.view(problem, method.reads), args)
-    return Setup(
-        problem,
-        method,
-        _read_limits(problem, method, max_steps, max_passes),
-        _read_derivative(problem, derivative_rtol, derivative_max_passes),
-        int(history),
-    )
-
-
-def _check_finding_noise(method: Method, data: PyTree, level: str, factor: Any) -> None:
-    if level != "auto":
-        raise ValueError(f'noise_level must be a number or "auto", not {level!r}.')
-    if data is None:
-        raise ValueError(
-            'noise_level="auto" keeps some rows out of the steps, so it needs them as data.'
-        )
-    if not isinstance(method, ABNKAm | Auto):
-        raise ValueError(f'noise_level="auto" needs "abnkam" or "auto", not {method.name!r}.')
-    if factor is not None:
-        raise ValueError('noise_factor has no effect with noise_level="auto".')
+    return system.x.pack(arrays)
 
 
 def _check_history(history: Any) -> None:
@@ -127,23 +115,23 @@ def _check_history(history: Any) -> None:
         )
 
 
-def _read_limits(problem: Problem, method: Method, max_steps: Any, max_passes: Any) -> Limits:
+def _read_limits(system: System, method: Method, max_steps: Any, max_passes: Any) -> Limits:
     check_count("max_steps", max_steps)
     if max_passes is None:
         steps = _FEWEST_STEPS if is_traced(max_steps) else max(int(max_steps), _FEWEST_STEPS)
         max_passes = min(
             (steps + 2) * max(_PASSES_PER_STEP, method.passes_per_step()), LARGEST_COUNT
         )
-    check_count("max_passes", max_passes, least=1 + problem.setup_passes)
+    check_count("max_passes", max_passes, least=1 + system.setup_passes)
     return Limits(as_count(max_steps), as_count(max_passes))
 
 
-def _read_derivative(problem: Problem, rtol: Any, max_passes: Any) -> LinearSettings:
+def _read_derivative(system: System, rtol: Any, max_passes: Any) -> Accuracy:
     if rtol is None:
-        rtol = 1e-10 if problem.is_double else 1e-6
+        rtol = 1e-10 if system.is_double else 1e-6
     check_number("derivative_rtol", rtol, "in [0, 1)", lambda v: 0 <= v < 1)
     check_count("derivative_max_passes", max_passes)
-    return LinearSettings(as_scalar(rtol, problem.x.dtype), as_count(max_passes))
+    return Accuracy(as_scalar(rtol, system.x.dtype), as_count(max_passes))
 
 
 def read_watch(callback: Any, every: Any, progress: bool) -> Watch:

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ._shards import on_mesh
+
 T = TypeVar("T")
 
 _MOST_STACKED = 8
@@ -50,7 +52,9 @@ class Packed(Generic[T]):
 
         def stack(group: tuple[int, ...]) -> Any:
             dtype = _stored_as(self.dtypes[group[0]])
-            return jnp.stack([lax.convert_element_type(leaves.pop(k), dtype) for k in group])
+            # Not `stack`, which vmap cannot take over an explicit mesh axis.
+            scalars = [lax.convert_element_type(leaves.pop(k), dtype) for k in group]
+            return lax.concatenate(on_mesh([lax.reshape(scalar, (1,)) for scalar in scalars]), 0)
 
         stacks = tuple(map(stack, self.groups))
         return Packed(stacks, tuple(leaves.values()), self.structure, self.groups, self.dtypes)

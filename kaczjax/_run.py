@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -11,17 +11,16 @@ import numpy as np
 from jax import Array
 
 from ._derivatives.failures import marked
-from ._engine.driver import is_transformed, resume, run_to_end
-from ._engine.program import Snapshot, begin
-from ._engine.report import differentiable, solution_of, verdict
-from ._engine.setup import Setup
-from ._engine.state import State
-from ._engine.watch import Watch
-from ._entry import public
+from ._driver.program import Snapshot, begin
+from ._driver.report import differentiable, solution_of
+from ._driver.run import is_transformed, resume, run_to_end
+from ._driver.setup import Setup
+from ._driver.state import State
+from ._driver.watch import Watch
+from ._entry import mesh_of, public
 from ._inputs.checks import as_count, check_count
-from ._solution import ConvergenceWarning, Solution, Status
+from ._solution import ConvergenceWarning, Solution
 from ._transforms import constant
-from .methods._contract import RUNNING
 
 
 @jax.tree_util.register_dataclass
@@ -43,11 +42,9 @@ class Run:
     @public
     def x(self) -> Any:
         """The current iterate. Until it is a root, its derivative is NaN."""
-        task, state = self._setup.task, self._state
-        problem, status = task.problem, verdict(constant(task), state)
-        found = (status == int(Status.CONVERGED)) & (state.status != RUNNING)
-        x, mark = differentiable(task, state, state.here.x, found)
-        return problem.equations.x_tree(marked(problem.x.unpack(x), mark))
+        system, state = self._setup.system, self._state
+        x, mark = differentiable(self._setup.request, state, state.x)
+        return system.equations.x_tree(marked(system.x.unpack(x), mark))
 
     @property
     @public
@@ -73,7 +70,7 @@ class Run:
             if value is not None:
                 check_count(f"max_{name}", value, least=int(name == "passes"))
                 limits = limits._replace(**{name: as_count(value)})
-        setup = replace(self._setup, limits=limits)
+        setup = self._setup.with_limits(limits)
         return Run(setup, resume(setup, self._snapshot))
 
     @public
@@ -86,11 +83,13 @@ class Run:
 
 
 def begin_run(setup: Setup) -> Run:
-    return Run(setup, begin(constant(setup)))
+    with mesh_of(setup):  # F may close over sharded arrays
+        return Run(setup, begin(constant(setup)))
 
 
 def finish_and_warn(setup: Setup, watch: Watch) -> Solution:
-    solution = solution_of(setup, run_to_end(setup, watch))
+    with mesh_of(setup):
+        solution = solution_of(setup, run_to_end(setup, watch))
     if not is_transformed(setup) and not np.asarray(solution.success):
         warnings.warn(solution.message, ConvergenceWarning, stacklevel=4)
     return solution

@@ -52,6 +52,15 @@ def placed_like(array: Any, like: Any) -> Any:
     return _placed(array, wanted) if any(wanted.spec) else whole(array)
 
 
+def on_mesh(tree: T) -> T:
+    """A constant belongs to no mesh, so vmap could not spread it over an explicit axis."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return tree
+    return jax.tree.map(
+        lambda v: jax.reshard(v, jax.P()) if jax.typeof(v).sharding.mesh.empty else v, tree
+    )
+
+
 def whole(array: Any) -> Any:
     """The array, not split over any explicit mesh axis."""
     own = jax.typeof(array).sharding

@@ -8,13 +8,16 @@ from typing import Any
 
 from jax import Array
 
-from ._engine.setup import Setup
-from ._engine.watch import Watch
+from . import _run
+from ._driver.setup import Setup
+from ._driver.watch import Watch
 from ._entry import public
 from ._inputs.layout import PyTree
 from ._inputs.names import unknown_argument
+from ._legacy import options as legacy_options
+from ._legacy import run as legacy_run
 from ._options import read_setup, read_watch
-from ._run import Run, begin_run, finish_and_warn
+from ._run import Run
 from ._solution import Solution
 from .methods import Method, resolve
 
@@ -96,14 +99,31 @@ def solve(
     >>> bool(sol.success), round(float(sol.x), 5)
     (True, 3.0)
     """
-    return finish_and_warn(*_read_solve(**locals()))
+    setup, watch = _read_solve(**locals())
+    return engine_of(setup).finish_and_warn(setup, watch)
 
 
 def _read_solve(
     F: Any, x0: PyTree, method: Any, method_options: dict[str, Any], **arguments: Any
 ) -> tuple[Setup, Watch]:
     watch = read_watch(*(arguments.pop(name) for name in _WATCHING))
-    return read_setup(F, x0, resolve(method, method_options, _NAMES), **arguments), watch
+    return _read(F, x0, resolve(method, method_options, _NAMES), False, **arguments), watch
+
+
+def _read(
+    F: Any, x0: PyTree, method: Method, outlives_call: bool, data: Any, batch_size: Any, **rest: Any
+) -> Any:
+    if data is not None:
+        given = {"data": data, "batch_size": batch_size, **rest}
+        return legacy_options.read_setup(F, x0, method, outlives_call, **given)
+    if batch_size is not None:
+        raise ValueError("batch_size has no effect without data, whose rows it counts.")
+    return read_setup(F, x0, method, **rest)
+
+
+def engine_of(setup: Any) -> Any:
+    """The module that runs it. Solves with `data` have an engine of their own."""
+    return _run if isinstance(setup, Setup) else legacy_run
 
 
 _WATCHING = ("callback", "callback_every", "progress")
@@ -116,7 +136,7 @@ def setup_of(F: Any, x0: PyTree, method: Any, outlives_call: bool, /, **given: A
     if watching := given.keys() & _WATCHING:
         raise TypeError(f"{min(watching)} is an argument of solve and least_squares only.")
     arguments = {name: given.pop(name, default) for name, default in DEFAULTS.items()}
-    return read_setup(F, x0, resolve(method, given, _NAMES), outlives_call, **arguments)
+    return _read(F, x0, resolve(method, given, _NAMES), outlives_call, **arguments)
 
 
 def read_options(
@@ -143,4 +163,5 @@ def start(F: Callable[..., Any], x0: PyTree, method: str | Method = "auto", **op
     >>> bool(run.finish().solution().success)
     True
     """
-    return begin_run(setup_of(F, x0, method, True, **options))
+    setup = setup_of(F, x0, method, True, **options)
+    return engine_of(setup).begin_run(setup)

@@ -83,3 +83,19 @@ def select(condition: ArrayLike, chosen: T, other: T) -> T:
     if is_known(condition):
         return chosen if condition else other
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
+
+
+def lookup(table: Any, index: Any) -> Any:
+    """`table[index]` for a short table. Under vmap that would be a gather, which a mesh refuses."""
+    return functools.reduce(
+        lambda found, k: jnp.where(index == k, table[k], found), range(1, len(table)), table[0]
+    )
+
+
+def both(first: Any, second: Any) -> Any:
+    """`&`, but known if either side settles it."""
+    return first & second if may_hold(first) and may_hold(second) else np.False_
+
+
+def either(first: Any, second: Any) -> Any:
+    return ~both(~first, ~second)

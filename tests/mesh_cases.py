@@ -159,6 +159,16 @@ def small_system(p):
     return kaczjax.solve(cubic, jnp.ones_like(p), args=p).x
 
 
+@explicit(np.cbrt(CUBES))
+def a_batch(p):
+    return jax.vmap(lambda p: kaczjax.solve(cubic, 1.0, args=p).x)(p)
+
+
+@explicit(np.cbrt(CUBES) / (3 * CUBES))
+def gradients_of_a_batch(p):
+    return jax.vmap(jax.grad(lambda p: kaczjax.solve(cubic, 1.0, args=p).x))(p)
+
+
 @explicit(np.cbrt(np.linspace(1, 9, 1200)), np.linspace(1, 9, 1200))
 def arrays_like_x(p):
     whole = {"bounds": (np.zeros(p.shape), 3), "row_scale": np.ones(p.shape), "known_root": 1.0}

@@ -243,7 +243,7 @@ def test_abnkam_confirms_many_multiple_roots_at_once(n):
     system = kaczjax.problems.PAPER["cragg_levy"](n)
     sol = kaczjax.solve(system.F, system.x0, "abnkam")
     assert sol.success
-    assert_allclose(sol.x, system.root, atol=1e-12)
+    assert_allclose(sol.x, system.root, atol=3e-9)  # the tolerance, times the multiplicity
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kaczjax
 from kaczjax import Status
-from kaczjax._inputs.data import rows as taking
+from kaczjax._legacy.inputs.data import rows as taking
 from kaczjax.methods import METHODS
 
 M, N = 9001, 12  # more than two chunks, and no whole number of them

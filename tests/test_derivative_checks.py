@@ -169,7 +169,14 @@ def test_rounding_never_makes_a_singular_jacobian_pass_by_luck(copies):
 
         return jax.grad(first)(rates)
 
-    assert np.isnan(jax.lax.map(gradient, families.ROUND_RATES)).all()
+    def shortest(rates):
+        push = jax.jacfwd(lambda own: families.transition(own) @ rates[::-1])(rates)
+        return -(jnp.linalg.pinv(families.transition(rates) - jnp.eye(2), 1e-9) @ push)[0]
+
+    found, expected = (jax.lax.map(f, families.ROUND_RATES) for f in (gradient, shortest))
+    is_given = np.isfinite(found)
+    assert is_given.mean() > 0.95
+    assert_allclose(found[is_given], expected[is_given], atol=1e-7)
 
 
 @pytest.mark.slow

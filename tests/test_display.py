@@ -7,7 +7,6 @@ import sys
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
-import numpy as np
 import pytest
 from helpers import quiet_solve, run_python
 from numpy.testing import assert_array_equal

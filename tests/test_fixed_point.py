@@ -63,6 +63,62 @@ def test_it_leaves_a_fixed_point_that_repels_and_keeps_to_the_domain():
         assert sol.stage_name == "anderson" and sol.x == pytest.approx(capacity)
 
 
+def test_it_keeps_conserved_totals():
+    def binding(v):
+        return v + 0.001 * (v[0] * v[1] - 0.01 * v[2]) * np.array([-1.0, -1.0, 1.0])
+
+    for start in ([30.0, 200.0, 0.0], [5.0, 3.0, 1.0], [0.0, 0.0, 80.0]):
+        a, b, c = fixed_point(binding, start, None).x
+        assert_allclose([a + c, b + c, a * b], [start[0] + start[2], start[1] + start[2], 0.01 * c])
+
+
+@pytest.mark.slow
+def test_em_for_a_mixture_does_not_stop_at_a_saddle_in_float32():
+    rng = np.random.default_rng(5)
+    y = rng.choice([-2, 0, 1.5], 400) + rng.normal(size=400)
+
+    def densities(p, xp):
+        weight, mean, width = p.reshape(3, -1)
+        return weight / width * xp.exp(-0.5 * ((y[:, None] - mean) / width) ** 2)
+
+    def em(p, xp=jnp):
+        share = (density := densities(p, xp)) / density.sum(1, keepdims=True)
+        mean = y @ share / (count := share.sum(0))
+        spread = (share * (y[:, None] - mean) ** 2).sum(0) / count
+        return xp.concatenate([count / len(y), mean, xp.sqrt(spread)])
+
+    for _ in range(6):
+        limit = np.concatenate([np.ones(3) / 3, rng.choice(y, 3), np.ones(3)])
+        with jax.enable_x64(False):
+            sol = fixed_point(em, limit)
+        for _ in range(3000):
+            limit = em(limit, np)
+        found, plain = (
+            np.log(densities(np.array(p, float), np).sum(1)).sum() for p in (sol.x, limit)
+        )
+        assert sol.success and sol.stage_name == "anderson" and found > plain - 0.05
+
+
+@pytest.mark.slow
+def test_a_deconvolution_stays_positive_in_float32():
+    pixels = np.arange(60)
+    K = np.exp(-0.5 * ((pixels[:, None] - pixels) / 1.3) ** 2)
+    K /= K.sum(0)
+
+    def richardson_lucy(x, y):
+        return x * (K.T @ (y / (K @ x)))
+
+    for seed in range(3):
+        y = 1.0 * np.random.default_rng(seed).poisson(K @ (30 + 500 * (pixels % 15 == 4)))
+        limit = np.full(60, y.mean())
+        with jax.enable_x64(False):
+            sol = fixed_point(richardson_lucy, limit, args=y)
+        for _ in range(20_000):
+            limit = richardson_lucy(limit, y)
+        found, plain = (y @ np.log(K @ x) - x.sum() for x in (np.array(sol.x, float), limit))
+        assert sol.success and sol.x.min() >= 0 and found > plain - 0.05
+
+
 def test_a_map_without_a_derivative_works_with_atol():
     def G(x, slope):
         return jax.pure_callback(lambda x, slope: np.cos(x) + slope * x, x, x, slope)

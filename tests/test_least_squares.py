@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kaczjax
 from kaczjax import Status
-from kaczjax._linear import decompositions
+from kaczjax._legacy.linear import decompositions
 
 T = np.linspace(0, 4, 30)
 TRUTH, X0 = np.array([3.0, 1.2, 0.5]), np.array([1.0, 3.0, 0.0])

@@ -10,10 +10,10 @@ from helpers import quiet_solve
 
 import kaczjax
 from kaczjax import Status
-from kaczjax._engine.sampled import no_root
-from kaczjax._inputs.data import reading
+from kaczjax._legacy.engine.sampled import no_root
+from kaczjax._legacy.inputs.data import reading
+from kaczjax._legacy.linear.solvers.interface import Task
 from kaczjax._linear.maps import LinearMap
-from kaczjax._linear.solvers.interface import Task
 from kaczjax._linear.vector import Vector
 
 TRUTH = np.random.default_rng(0).normal(size=4000)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import kaczjax
 from kaczjax import Status
-from kaczjax._inputs.data.split import Split
+from kaczjax._legacy.inputs.data.split import Split
 
 M, N, SIGMA = 9001, 12, 0.01
 X0, ROOT = np.zeros(N), np.linspace(-1, 1.5, N)

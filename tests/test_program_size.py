@@ -16,10 +16,10 @@ IS_OLD = jax.__version__.startswith("0.10.")  # which stores more of the stencil
 
 # name: kernels, work vectors where they are long, and copies of F
 BUDGETS = {
-    "auto, 3": (152, None, 3),
-    "auto, 50": (230, None, 3),
-    "auto, 100,000": (292, 37.6, 3),
-    "abnkam, 100,000": (162, 11.1, 4),
+    "auto, 3": (130, None, 3),
+    "auto, 50": (170, None, 3),
+    "auto, 100,000": (210, 37.6, 3),
+    "abnkam, 100,000": (120, 10, 4),
     "abnkam with atol, 100,000": (38, 9.1 if IS_OLD else 6.1, 1),
     "gradient through a scan, 3": (253, None, 6),
     "least_squares, 3": (215, None, 8),

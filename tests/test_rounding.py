@@ -35,13 +35,13 @@ ROOTLESS = [
     lambda x: 8400 * jnp.exp(-x),
     lambda x: jnp.arctan(x) - np.pi / 2,
     lambda x: 1 / jnp.log(x / 10),
-    lambda x: 1 / (1 + 1 / jnp.abs(x)),
     lambda x: jnp.exp(-jnp.exp(x - 40)),
     lambda x: jax.nn.sigmoid(x - 40) - 1,
 ]
 ROOTS = {
     lambda x: -0.5 / jnp.log(x) - 2 * x: 0.116101,
     jnp.sqrt: 0,
+    lambda x: 1 / (1 + 1 / jnp.abs(x)): 0,
     lambda x: x * jnp.sqrt(x): 0,
     lambda x: jnp.sin(x + np.pi): 0,
     lambda x: jax.nn.logsumexp(x + jnp.array([0, -jnp.inf], x.dtype)): 0,

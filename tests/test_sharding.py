@@ -121,7 +121,7 @@ def test_every_program_on_a_mesh_traces():
             "shard_map-second_derivative shard_map-matrix_free_fits explicit-bounded_gradient "
             "explicit-small_fit",
             "shard_map-default_method explicit-arrays_like_x explicit-whole_start "
-            "explicit-tall_system explicit-float32_gradient",
+            "explicit-tall_system explicit-float32_gradient explicit-a_batch",
         ],
     ),
 )

@@ -11,8 +11,8 @@ from helpers import quiet_fit as fit
 from numpy.testing import assert_allclose
 
 from kaczjax import Status
+from kaczjax._legacy.linear.sparse.gram_analysis import analyse_fit
 from kaczjax._linear.sparse.detection import Products, detect
-from kaczjax._linear.sparse.gram_analysis import analyse_fit
 from kaczjax._linear.vector import Vector
 
 pytestmark = pytest.mark.usefixtures("lenient_promotion")

@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose
 
 import kaczjax
 from kaczjax import Status
-from kaczjax._engine.state import POLISH
 
 pytestmark = pytest.mark.optimized
 
@@ -105,8 +104,9 @@ def test_the_root_does_not_depend_on_units(dtype, n, solver):
 
 ROOTLESS = {
     "square": lambda x, small: x**2 + small,
+    # A miss by less than the tolerance is a root.
     "shifted square": lambda x, small: (
-        (x - 3) ** 2 + jnp.maximum(small, (100 * jnp.finfo(x.dtype).eps * 3) ** 2)
+        (x - 3) ** 2 + jnp.maximum(small, (3 * max(100 * float(jnp.finfo(x.dtype).eps), 1e-8)) ** 2)
     ),
     "tiny units": lambda x, small: small * (jnp.cos(x) + 1.5),
     "only tends to zero": lambda x, small: small * jnp.exp(-x),
@@ -406,9 +406,9 @@ def polished_from(run, x, start_norm):
     """The solution, if the last search had ended at x."""
     packed = run._snapshot.state
     state = packed.unpack()
-    here = state.here._replace(x=run._setup.problem.x.pack([jnp.asarray(x)]))
-    review = state.review._replace(duty=POLISH, outcome=int(Status.STALLED))
-    state = packed.holding(state._replace(here=here, start_norm=start_norm, review=review))
+    x = run._setup.system.x.pack([jnp.asarray(x)])
+    ended = {"x": x, "best": x, "least": start_norm, "status": np.int32(Status.STALLED)}
+    state = packed.holding(state._replace(start_norm=start_norm, **ended))
     return kaczjax.Run(run._setup, run._snapshot._replace(state=state)).finish().solution()
 
 

@@ -10,8 +10,8 @@ from helpers import quiet_fit as fit
 from numpy.testing import assert_allclose
 
 from kaczjax import Status
-from kaczjax._inputs.data import importance
-from kaczjax._inputs.data.rows import Chunks
+from kaczjax._legacy.inputs.data import importance
+from kaczjax._legacy.inputs.data.rows import Chunks
 
 M, N = 40_003, 6
 X0, TRUTH = np.zeros(N), np.linspace(-1, 1, N)

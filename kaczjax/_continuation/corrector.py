@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._control import while_loop
-from .._inputs.problem import Problem
+from .._inputs.system import System
 from .._linear.maps import Scaling
 from .._linear.vector import Vector, ratio
 from .._transforms import select
@@ -34,26 +34,26 @@ class Corrected(NamedTuple):
     point: Point
     is_found: Array
     rate: Array  # the worst ratio of a Newton step to the one before
-    rooms: Any
+    memo: Any
 
 
-class _Turn(NamedTuple):
+class _Iterate(NamedTuple):
     point: Point
     phase: Any
     steps: Any
     length: Any  # of the last one
     rate: Any
-    scaling: Scaling  # of the first turn
-    rooms: Any
+    scaling: Scaling  # of the first iteration
+    memo: Any
 
 
 def correct(
-    problem: Problem,
+    system: System,
     guess: Array,
     row: Array,
     origin: Array,
     scale: Array,
-    rooms: Any,
+    memo: Any,
     is_on_branch: Any,
     wanted: Any,
 ) -> Corrected:
@@ -61,24 +61,24 @@ def correct(
 
     One loop does all solves, so F is compiled once.
     """
-    eps = problem.eps
-    problem = with_row(problem, row, jnp.sum(row * guess))
+    eps = system.eps
+    system = with_row(system, row, jnp.sum(row * guess))
 
-    def is_open(last: _Turn) -> Any:
+    def is_open(last: _Iterate) -> Any:
         return wanted & (last.phase < _DONE)
 
-    def turn(last: _Turn) -> _Turn:
+    def iterate(last: _Iterate) -> _Iterate:
         (u, tangent, probe), phase, unit = last.point, last.phase, last_unit(guess)
-        at = problem.linearize(Vector((u,)))
-        B, f = problem.formed(at.as_map()), at.f.ravel()
+        at = system.linearize(Vector((u,)))
+        B, f = system.jacobian(at, system.is_small, None), at.f.ravel()
         terms = B.terms(at.x, is_open(last) & (phase != _TANGENT))[0]
         b = jnp.where(phase == _NEWTON, -f, (terms * terms.noise(0)).ravel() * (1 - unit))
         b = jnp.where(phase == _TANGENT, unit, b)
         tolerance = jnp.where(phase == _TANGENT, eps**0.8, eps**0.4).astype(u.dtype)
         is_first = jnp.isinf(last.length)
-        fresh = scaling_for(problem, B, jnp.maximum(jnp.abs(u), scale), is_open(last) & is_first)
+        fresh = scaling_for(system, B, jnp.maximum(jnp.abs(u), scale), is_open(last) & is_first)
         scaling = select(is_first, fresh, last.scaling)
-        d, rooms = solve(problem, B, b, scaling, tolerance, last.rooms, is_open(last))
+        d, memo = solve(system, B, b, scaling, tolerance, last.memo, is_open(last))
 
         way, rounding = jnp.abs(u + d - origin), _ROUNDINGS * eps
         units = jnp.maximum(scale, way) + eps**0.5 * jnp.abs(u)
@@ -88,7 +88,7 @@ def correct(
         is_settled |= jnp.all(jnp.abs(f) <= rounding * terms.ravel())
         rate = jnp.where(is_settled, last.rate, jnp.maximum(last.rate, length / last.length))
         goes_on = (rate <= _CONTRACTION) & (last.steps < _MOST_STEPS) & jnp.isfinite(d + f).all()
-        return _Turn(
+        return _Iterate(
             Point(
                 select(phase == _NEWTON, u + d, u),
                 select(phase == _TANGENT, d, tangent),
@@ -99,11 +99,11 @@ def correct(
             length,
             rate,
             scaling,
-            rooms,
+            memo,
         )
 
     zero = np.zeros((), guess.dtype)
     phase, scaling = jnp.where(is_on_branch, _TANGENT, _NEWTON), Scaling(*[Vector((guess,))] * 2)
-    first = _Turn(Point(*[guess] * 3), phase, np.int32(0), zero + np.inf, zero, scaling, rooms)
-    last = while_loop(is_open, turn, first)
-    return Corrected(last.point, last.phase == _DONE, last.rate, last.rooms)
+    first = _Iterate(Point(*[guess] * 3), phase, np.int32(0), zero + np.inf, zero, scaling, memo)
+    last = while_loop(is_open, iterate, first)
+    return Corrected(last.point, last.phase == _DONE, last.rate, last.memo)

@@ -14,21 +14,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._derivatives.implicit import differentiable_root
+from .._derivatives.implicit import differentiable_root, inversion_at
 from .._derivatives.rules import moving, with_lasting_rule
-from .._inputs.problem import Problem
+from .._inputs.system import System
 from .._linear.linearization import Linearization
-from .._linear.pseudoinverse import Inversion, LinearSettings, apply_inverse
-from .._linear.refinement import prepare
+from .._linear.pseudoinverse import apply_inverse
+from .._linear.refinement import Accuracy
 from .._linear.vector import Vector, ratio
 from .._transforms import constant
 from .bordered import last_unit, with_row
 
 
 def at_parameters(
-    problem: Problem, points: Array, ends: tuple[Array, Array], settings: LinearSettings
+    system: System, points: Array, ends: tuple[Array, Array], accuracy: Accuracy
 ) -> Array:
     """The same points. Those on the `ends` of the range move with them."""
     levels = points[:, -1]
@@ -36,13 +37,13 @@ def at_parameters(
         levels = jnp.where(levels == end, end, levels)
 
     def root(u: Array, level: Array) -> Array:
-        fixed = with_row(problem, last_unit(u), level)
-        return differentiable_root(fixed, Vector((u,)), jnp.array(True), settings)[0].ravel()
+        fixed = with_row(system, last_unit(u), level)
+        return differentiable_root(fixed, Vector((u,)), jnp.array(True), accuracy)[0].ravel()
 
     return _each(root, points, levels)
 
 
-def at_folds(problem: Problem, points: Array, places: Array, settings: LinearSettings) -> Array:
+def at_folds(system: System, points: Array, places: Array, accuracy: Accuracy) -> Array:
     """The points in these places, or NaN for a place past the last."""
     folds = points.at[places].get(mode="fill")
     # Any row will do that is not across the branch, such as the last step in units of its spread.
@@ -50,8 +51,8 @@ def at_folds(problem: Problem, points: Array, places: Array, settings: LinearSet
     rows = ratio(ratio(folds - points[places - 1], spread), spread)
 
     def fold(u: Array, row: Array) -> Array:
-        own = with_row(problem, row, jnp.zeros_like(u[0]))
-        return _protected_fold(jax.tree.leaves(own.equations), constant(_Fold(own, u, settings)))
+        own = with_row(system, row, jnp.zeros_like(u[0]))
+        return _protected_fold(jax.tree.leaves(own.equations), constant(_Fold(own, u, accuracy)))
 
     return _each(fold, folds, rows)
 
@@ -67,9 +68,9 @@ def _each(function: Callable[[Array, Array], Array], points: Array, others: Arra
 
 
 class _Fold(NamedTuple):
-    problem: Problem
+    system: System
     u: Array
-    settings: LinearSettings
+    accuracy: Accuracy
 
 
 @jax.custom_jvp
@@ -82,23 +83,20 @@ _protected_fold = with_lasting_rule(_fold)
 
 def _fold_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (leaves, fold), changes = primals, moving(tangents[0])
-    problem, u = fold.problem, Vector((_protected_fold(leaves, fold),))
+    system, u = fold.system, Vector((_protected_fold(leaves, fold),))
     if not changes:
         return u.ravel(), jnp.zeros_like(fold.u)
     values = {k: leaves[k] for k in changes}
-    structure: Any = jax.tree.structure(problem.equations)
+    structure: Any = jax.tree.structure(system.equations)
 
     def residual(u: Vector, values: dict) -> Vector:
         return structure.unflatten([values.get(*pair) for pair in enumerate(leaves)])(u)
 
-    B = Linearization(lambda u: residual(u, values), u, problem.primitives).as_differentiable_map()
-    frozen = problem.linearize(Vector((fold.u,)))
-    system = prepare(
-        problem.formed(frozen.as_map()), abs(frozen.x), problem.policy(least_squares=False), True
-    )
-    inversion, e = Inversion(system, fold.settings, jnp.array(True)), Vector((last_unit(fold.u),))
+    B = Linearization(lambda u: residual(u, values), u, system.primitives).as_differentiable_map()
+    inversion = inversion_at(system, system.linearize(Vector((fold.u,))), fold.accuracy, np.True_)
+    inversion, e = inversion.only_if(inversion.rank.is_full), Vector((last_unit(fold.u),))
     t = apply_inverse(B, inversion, e)
-    w = apply_inverse(B.T, inversion._replace(system=system.T), e)
+    w = apply_inverse(B.T, inversion.T, e)
 
     def slope(u: Vector, values: dict) -> Array:
         return w @ jax.jvp(lambda u: residual(u, values), (u,), (t,))[1]

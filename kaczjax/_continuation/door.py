@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._engine.driver import is_transformed, run_to_end
-from .._engine.report import solution_of
+from .._driver.report import solution_of
+from .._driver.run import is_transformed, run_to_end
 from .._entry import public
 from .._inputs.checks import as_scalar, check_count, check_number
 from .._inputs.layout import Layout, PyTree, Skeleton
-from .._inputs.problem import Problem
-from .._linear.pseudoinverse import LinearSettings
+from .._inputs.system import System
+from .._linear.refinement import Accuracy
 from .._linear.sizes import MOST_UNKNOWNS, ON_REQUEST
 from .._solution import ConvergenceWarning
 from .._solve import setup_of
@@ -27,7 +27,7 @@ from .._transforms import bounded_jit, constant, is_traced
 from ..methods import Auto
 from ..methods._contract import first_status
 from . import derivatives
-from .bordered import factoring_at_once, read_bordered, x_arrays
+from .bordered import read_bordered, x_arrays
 from .branch import Branch, Ending, Folds
 from .tracking import Course, follow
 
@@ -74,17 +74,17 @@ def continuation(
     args = args if type(args) is tuple else (args,)
     method = Auto(linear_solver=linear_solver, dense_limit=dense_limit)
     setup = setup_of(F, x0, method, False, args=(ends[0], *args))
-    plain = setup.problem
+    plain = setup.system
     _check_sizes(plain, max_points)
 
-    frozen = constant(replace(setup, problem=factoring_at_once(plain)))
+    frozen = constant(setup.with_system(plain.factoring_at_once()))
     start = solution_of(frozen, run_to_end(frozen))
     first, last, longest = (as_scalar(value, plain.x.dtype) for value in (*ends, max_step))
     layout = plain.x._replace(skeleton=Skeleton(None, ()))  # which may be unhashable
     u = _joined(_Form(layout), plain.x.skeleton.take(start.x), first)
-    problem = read_bordered(F, args, frozen.problem, constant(u), method)
-    form = _Form(layout, int(max_points), is_traced((problem, ends)))
-    found = _branch((form, problem), u, last, longest, start.success, setup.derivative)
+    system = read_bordered(F, args, frozen.system, constant(u), method)
+    form = _Form(layout, int(max_points), is_traced((system, ends)))
+    found = _branch((form, system), u, last, longest, start.success, setup.request.derivative)
     (x, parameter), (fold_x, fold_parameter), size, ending, success = found
     folds = Folds(plain.equations.x_tree(fold_x), fold_parameter)
     branch = Branch(plain.equations.x_tree(x), parameter, size, folds, success, ending, start)
@@ -106,7 +106,7 @@ def _read_span(span: Any) -> list[Any]:
     return ends
 
 
-def _check_sizes(plain: Problem, max_points: int) -> None:
+def _check_sizes(plain: System, max_points: int) -> None:
     if not plain.is_square:
         raise ValueError(
             f"A branch needs as many equations as unknowns, but F has {plain.f.size} equations in "
@@ -134,23 +134,23 @@ def _joined(form: _Form, x: list[Array], parameter: Array) -> Array:
 
 @bounded_jit
 def _branch(
-    task: tuple[_Form, Problem],
+    task: tuple[_Form, System],
     start: Array,
     last: Array,
     max_step: Array,
     is_root: Array,
-    settings: LinearSettings,
+    accuracy: Accuracy,
 ) -> tuple:
-    (form, problem), first = task, start[-1]
+    (form, system), first = task, start[-1]
     has_range = jnp.isfinite(last - first) & (last != first)
     ending = first_status((~has_range, int(Ending.NO_RANGE)), (~is_root, int(Ending.NO_ROOT)))
     course = Course(start, last, max_step, ending)
-    points, is_fold, ending = follow(constant(problem), constant(course), form.max_points)
+    points, is_fold, ending = follow(constant(system), constant(course), form.max_points)
     size = jnp.isfinite(points[:, -1]).sum(dtype=np.int32)
     (places,) = jnp.nonzero(is_fold, size=len(points), fill_value=len(points))
     folds = points.at[places].get(mode="fill")
     if form.may_differentiate:
-        folds = derivatives.at_folds(problem, points, places, settings)
-        points = derivatives.at_parameters(problem, points, (first, last), settings)
+        folds = derivatives.at_folds(system, points, places, accuracy)
+        points = derivatives.at_parameters(system, points, (first, last), accuracy)
     parts = [(jax.vmap(lambda u: x_arrays(form.layout, u))(u), u[:, -1]) for u in (points, folds)]
     return *parts, size, ending, ending == int(Ending.REACHED)

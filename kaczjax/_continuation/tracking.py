@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array, lax
 
 from .._control import while_loop
-from .._inputs.problem import Problem
+from .._inputs.system import System
 from .._linear.vector import Vector, ratio
 from .._transforms import select
 from ..methods._contract import RUNNING, first_status
 from . import steps
-from .bordered import blank_rooms, last_unit
+from .bordered import blank_memo, last_unit
 from .branch import Ending
 from .corrector import Corrected, Point, correct
 from .steps import Measure
@@ -82,7 +82,7 @@ class _Search(NamedTuple):
 class _Walk(NamedTuple):
     here: Point
     measure: Measure
-    rooms: Any
+    memo: Any
     heading: Any  # the sign of the parameter's change
     step: Any  # times the tangent
     search: _Search
@@ -94,13 +94,13 @@ class _Walk(NamedTuple):
     ending: Any
 
 
-def follow(problem: Problem, course: Course, max_points: int) -> Trail:
+def follow(system: System, course: Course, max_points: int) -> Trail:
     start, zero, no = course.start, np.zeros((), course.start.dtype), np.False_
     span = course.last - start[-1]
     walk = _Walk(
         here=Point(start, 0 * start, 0 * start),
         measure=Measure(jnp.abs(span) * last_unit(start), 0 * start),
-        rooms=blank_rooms(problem),
+        memo=blank_memo(system),
         heading=jnp.sign(span),
         step=_FIRST_STEP * course.max_step,
         search=_Search.within(zero, zero),
@@ -117,7 +117,7 @@ def follow(problem: Problem, course: Course, max_points: int) -> Trail:
 
     def next_point(walk: _Walk, _: None) -> tuple[_Walk, tuple[Array, Array]]:
         walk = walk._replace(has_moved=no)
-        walk = while_loop(is_open, lambda w: _attempt(problem, course, w, is_open(w)), walk)
+        walk = while_loop(is_open, lambda w: _attempt(system, course, w, is_open(w)), walk)
         return walk, (
             jnp.where(walk.has_moved, walk.here.u, jnp.nan),
             walk.has_moved & walk.is_fold,
@@ -146,10 +146,10 @@ class _Outcome(NamedTuple):
     step: Array  # the next
 
 
-def _attempt(problem: Problem, course: Course, walk: _Walk, wanted: Any) -> _Walk:
-    eps, scale, is_start = problem.eps, walk.measure.scale(), walk.size == 0
+def _attempt(system: System, course: Course, walk: _Walk, wanted: Any) -> _Walk:
+    eps, scale, is_start = system.eps, walk.measure.scale(), walk.size == 0
     aim = _aim(course, walk)
-    found = correct(problem, aim.guess, aim.row, aim.here.u, scale, walk.rooms, is_start, wanted)
+    found = correct(system, aim.guess, aim.row, aim.here.u, scale, walk.memo, is_start, wanted)
     is_fine = aim.step <= eps**0.4
     point, moves, is_fold, search, step = _outcome(course, walk, aim, found, is_fine, eps)
 
@@ -165,7 +165,7 @@ def _attempt(problem: Problem, course: Course, walk: _Walk, wanted: Any) -> _Wal
     later = _Walk(
         here=select(has_moved, point, walk.here),
         measure=select(has_moved, walk.measure.after(point, course.start, eps), walk.measure),
-        rooms=found.rooms,
+        memo=found.memo,
         heading=jnp.where(is_fold, -walk.heading, walk.heading),
         step=jnp.where(is_start, walk.step, step / jnp.where(moves, 1, aim.speed)),
         search=search,
@@ -237,7 +237,8 @@ def _outcome(
 
 
 def _sizes(start: Array, span: Array) -> Array:
-    return jnp.where(start == 0, 1, jnp.abs(start)).at[-1].set(span)
+    is_rounding = jnp.abs(start) <= jnp.finfo(start.dtype).eps * jnp.abs(start[:-1]).max()
+    return jnp.where(is_rounding, 1, jnp.abs(start)).at[-1].set(span)
 
 
 def _with_seed(walk: _Walk, course: Course, has_failed: Array) -> _Walk:

@@ -8,7 +8,7 @@ from typing import Any
 from jax import Array
 
 from .._shards import Axes
-from .dependence import is_among, reached
+from .dataflow import is_among, reached
 from .replay import evaluate, inner_jaxprs, read
 from .tracing import Traced, trace
 

@@ -19,7 +19,7 @@ from .._shards import Axes, axes_of, placed_like, varying, varying_like
 from .._transforms import CACHE_SIZE, is_traced
 from .arrays import as_array, warn_if_spoilt
 from .collectives import without_collectives
-from .dependence import has_slope, moved_outputs
+from .dataflow import has_slope, moved_outputs
 from .layout import Layout, PyTree, Skeleton, is_numeric, take_arrays
 from .start import Start, as_inexact
 from .tracing import Program, Traced, trace

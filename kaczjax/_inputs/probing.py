@@ -23,7 +23,7 @@ from .._linear.sparse.structure import Analysis
 from .._transforms import constant, is_traced
 from .equations import Equations
 from .made_up import generic, is_number, may_run_on_any_values, stand_in
-from .problem import Problem
+from .system import System
 from .tracing import Traced
 
 _KEPT_PATTERNS = 16
@@ -31,27 +31,18 @@ _MOST_COUNTERS = 8  # a longer array of integers is taken for indices
 _MOST_VALUES_A_ROW = 64  # a longer array of floats is taken for a matrix
 
 
-def analysis_of(problem: Problem) -> Analysis:
-    equations, start = constant((problem.equations, problem.start))
+def analysis_of(system: System) -> Analysis:
+    equations, start = constant((system.equations, system.start))
     if obstacle := _obstacle(equations, start):
         return Analysis(None, obstacle)
-    is_made_up = is_traced((equations, start))
-    may_differentiate = problem.is_fit and is_traced(problem)
-    layouts = map(_digest, _layouts(equations))
-    slot = _slot(
-        (equations.function.program, is_made_up, problem.is_fit, may_differentiate, *layouts)
-    )
+    is_made_up, layouts = is_traced((equations, start)), map(_digest, _layouts(equations))
+    slot = _slot((equations.function.program, is_made_up, *layouts))
     if not slot:
         from .._linear.sparse.analysis import analyse  # SciPy is slow to import
-        from .._linear.sparse.gram_analysis import analyse_fit
 
         pattern = pattern_of(equations, start)
-        if pattern is None:
-            slot.append(Analysis(None, "its Jacobian is dense"))
-        elif problem.is_fit:
-            slot.append(analyse_fit(pattern, may_differentiate))
-        else:
-            slot.append(analyse(pattern, may_border=equations.has_vjp()))
+        dense = Analysis(None, "its Jacobian is dense")
+        slot.append(dense if pattern is None else analyse(pattern, equations.has_vjp()))
     return slot[0]
 
 

@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
@@ -15,11 +14,7 @@ Run = Callable[[Any, Sequence[Any]], list[Any]]
 
 
 def replay(closed: Any, inputs: Sequence[Any], stand_ins: Mapping[int, Any]) -> list[Any]:
-    """`stand_ins` maps the `id` of a closed-over array or of a literal to its replacement.
-
-    It may also map that of a `custom_jvp`'s equation to the jaxpr of its rule, whose arrays
-    are then replaced too.
-    """
+    """`stand_ins` maps the `id` of a closed-over array or of a literal to its replacement."""
     jaxpr = getattr(closed, "jaxpr", closed)
     constants = [stand_ins.get(id(array), array) for array in getattr(closed, "consts", ())]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
@@ -36,9 +31,7 @@ def evaluate(equations: Sequence[Any], values: dict, stand_ins: Mapping[int, Any
     for equation in equations:
         operands = read(equation.invars, values, stand_ins)
         with equation.ctx.manager:
-            if id(equation) in stand_ins:
-                outputs = _with_open_rule(equation, operands, stand_ins)
-            elif _holds_any(equation, stand_ins):
+            if _holds_any(equation, stand_ins):
                 outputs = reopen(equation, run, operands)
             else:
                 outputs = bind(equation, operands)
@@ -67,36 +60,13 @@ def inner_jaxprs(equation: Any) -> list[Any]:
     return [value for value in settings if isinstance(value, ClosedJaxpr | Jaxpr)]
 
 
-def moving_operands(equation: Any) -> list[int]:
-    """The places of those for which a custom rule has tangents."""
-    kinds = list(enumerate(variable.aval for variable in equation.invars))
-    own = kinds[equation.params.get("num_consts", 0) :]
-    return [place for place, kind in own if jnp.issubdtype(kind.dtype, jnp.inexact)]
-
-
-def _with_open_rule(equation: Any, operands: list, stand_ins: Mapping[int, Any]) -> list[Any]:
-    rule, count = stand_ins[id(equation)], len(equation.outvars)
-    function = jax.custom_jvp(
-        lambda _, operands: replay(equation.params["call_jaxpr"], operands, {})
-    )
-
-    @function.defjvp
-    def derivative(primals: tuple, tangents: tuple) -> tuple[list, list]:
-        arrays, operands = primals
-        inputs = [*operands, *(tangents[1][place] for place in moving_operands(equation))]
-        outputs = replay(rule, inputs, dict(zip(map(id, rule.consts), arrays, strict=True)))
-        return outputs[:count], outputs[count:]
-
-    return function([stand_ins[id(array)] for array in rule.consts], operands)
-
-
 def _holds_any(equation: Any, stand_ins: Mapping[int, Any]) -> bool:
     if not can_open(equation):
         return False
     for closed in inner_jaxprs(equation):
         jaxpr = getattr(closed, "jaxpr", closed)
         operands = (atom for inner in jaxpr.eqns for atom in inner.invars)
-        held = (*getattr(closed, "consts", ()), *jaxpr.outvars, *operands, *jaxpr.eqns)
+        held = (*getattr(closed, "consts", ()), *jaxpr.outvars, *operands)
         if any(id(value) in stand_ins for value in held):
             return True
         if any(_holds_any(inner, stand_ins) for inner in jaxpr.eqns):

@@ -2,7 +2,7 @@
 
 The function is traced in every call, and compiled solvers are cached on what it computes. So a
 fresh lambda does not recompile, an edited global is noticed, and closed-over arrays and tracers
-become ordinary arguments.
+become ordinary arguments. Where that cannot be told, the solver is compiled again.
 """
 
 from __future__ import annotations
@@ -13,23 +13,29 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
 from .._shards import varying_like
-from .._transforms import CACHE_SIZE
+from .._transforms import CACHE_SIZE, derivative_order, is_staging, is_traced
 from .fingerprint import Fingerprint
 from .layout import owned
 from .replay import replay
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Program:
     """A function without constants. Equal programs are the same object."""
 
     jaxpr: Any
     primitives: frozenset[str]
+    call: Callable[..., list[Array]]  # jitted, so that its many uses are traced once
+
+    @staticmethod
+    def of(jaxpr: Any, primitives: frozenset[str]) -> Program:
+        return Program(jaxpr, primitives, jax.jit(jaxpr_as_fun(jaxpr)))
 
 
 @jax.tree_util.register_dataclass
@@ -45,7 +51,7 @@ class Traced:
         return list(map(varying_like, (*self.parameters, *inputs), self.program.jaxpr.in_avals))
 
     def __call__(self, *inputs: Array) -> list[Array]:
-        return jaxpr_as_fun(self.program.jaxpr)(*self.operands(*inputs))
+        return self.program.call(*self.operands(*inputs))
 
 
 class _Family:
@@ -54,7 +60,6 @@ class _Family:
     def __init__(self) -> None:
         self.programs: dict[int, Program] = {}  # by how many literals are arguments
         self.first_values: list[bytes] | None = None
-        self.rules: list[tuple[Any, Hashable]] = []
 
     def variable_literals(self, found: Fingerprint) -> list[Any]:
         """None at first, since constants compile to faster code; all once one has changed.
@@ -91,12 +96,9 @@ def trace(
         jaxpr = jax.make_jaxpr(function)(*parameters, *inputs)
     except jax.errors.JAXTypeError as error:
         raise TypeError(_explain(error, name)) from error
-    found = Fingerprint(jaxpr, (parameters, inputs), extra_order)
-    family = _family(found.key) if found.is_repeatable else _Family()
-    # A kept program calls the rules of an earlier function, whose state may have changed since.
-    if not found.has_rules_like(family.rules):
-        family.programs.clear()
-        family.rules.clear()
+    found = Fingerprint(jaxpr, lifts=True)
+    rules = _rules(jaxpr, found, [*parameters, *inputs], extra_order) if found.has_rules else ()
+    family = _Family() if rules is None else _family((found.key, rules))
 
     arrays = list(found.arrays.values())
     literals: dict[np.dtype, list[Any]] = {}
@@ -104,24 +106,75 @@ def trace(
         literals.setdefault(literal.aval.dtype, []).append(literal)
     packed = [np.array([item.val for item in group], dtype) for dtype, group in literals.items()]
     values = (*packed, *map(owned, arrays), *map(owned, parameters))
-    if not found.lazy_rules:  # those would see the change, and might promote otherwise
+    if not found.has_lazy_rules:  # those would see the change, and might promote otherwise
         values = tuple(map(_strongly_typed, values))
 
     def closed(*operands: Array) -> list[Array]:
         rest = iter(operands)
-        stand_ins: dict[int, Any] = dict(found.open_rules)
+        stand_ins: dict[int, Any] = {}
         for group, numbers in zip(literals.values(), rest, strict=False):
             stand_ins.update(zip(map(id, group), numbers, strict=True))
         stand_ins.update(zip(map(id, arrays), rest, strict=False))
         return replay(jaxpr, list(rest), stand_ins)
 
     count = sum(map(len, packed))
-    program = family.programs.get(count)
-    if program is None:
-        program = Program(jax.make_jaxpr(closed)(*values, *inputs), frozenset(found.primitives))
-        family.rules += found.lazy_rules
-        family.programs[count] = program
-    return Traced(program, values)
+    if count not in family.programs or found.has_lazy_rules:
+        # The rules of an earlier function may read a state that has changed since.
+        fresh = Program.of(jax.make_jaxpr(closed)(*values, *inputs), frozenset(found.primitives))
+        vars(family.programs.setdefault(count, fresh)).update(vars(fresh))
+    return Traced(family.programs[count], values)
+
+
+def _rules(jaxpr: Any, found: Fingerprint, operands: list, extra_order: int) -> Hashable | None:
+    """What custom rules make of the derivatives that are being taken. None if there is a doubt."""
+    if is_staging():  # derivatives of any order may yet be taken
+        return None
+    literals = [*found.numbers.values(), *found.exponents.values()]
+    lifted = [*found.arrays.values(), *literals]
+    given = [*found.arrays.values(), *(literal.val for literal in literals), *operands]
+    types = [*map(jax.typeof, found.arrays.values()), *(v.aval for v in literals), *jaxpr.in_avals]
+    # Some rules, as diffrax's, refuse a tangent for what they take to be constant.
+    moves = [is_traced(value) or k >= len(lifted) for k, value in enumerate(given)]
+    moving = [k for k, kind in enumerate(types) if moves[k] and _is_float(kind)]
+
+    def function(values: list) -> list:
+        return replay(
+            jaxpr, values[len(lifted) :], dict(zip(map(id, lifted), values, strict=False))
+        )
+
+    keys, order = [], derivative_order(given)
+    for _ in range(max(order, 1) + extra_order):
+        function = _derivative(function, moving, "custom_vjp_call" in found.primitives)
+        try:
+            found = Fingerprint(jax.make_jaxpr(function)(types), lifts=False)
+        except Exception:  # a rule may refuse in any way; if it is needed, it will say so again
+            return None
+        keys.append(found.key)
+        if not found.has_rules:
+            break
+    return tuple(keys)
+
+
+def _derivative(function: Callable[[list], list], moving: list[int], is_reverse: bool) -> Any:
+    """A function that calls every rule once more. What it computes does not matter."""
+
+    def derivative(values: list) -> list:
+        def call(floats: list) -> list:
+            moved = dict(zip(moving, floats, strict=True))
+            outputs = function([moved.get(*pair) for pair in enumerate(values)])
+            return [output for output in outputs if _is_float(jax.typeof(output))]
+
+        floats = [values[place] for place in moving]
+        if not is_reverse:
+            return jax.tree.leaves(jax.jvp(call, (floats,), (floats,)))
+        outputs, pullback = jax.vjp(call, floats)
+        return [*outputs, *pullback(outputs)[0]]
+
+    return derivative
+
+
+def _is_float(kind: Any) -> bool:
+    return jnp.issubdtype(kind.dtype, jnp.inexact)
 
 
 def _strongly_typed(value: Any) -> Any:

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._shards import placed_like
+
 Factorisation = Callable[..., tuple[Array, ...]]
 
 _LEAST_UNROLLED_BATCH = 64
@@ -28,6 +30,7 @@ def by_batch_size(by_lapack: Factorisation, unrolled: Factorisation) -> Factoris
     def of_batches(size: int, varies: list[bool], *operands: Array) -> tuple[tuple, tuple]:
         """Nested vmaps make one batch."""
         full = [jnp.broadcast_to(array, (size, *array.shape[-3:])) for array in operands]
+        full = [placed_like(array, full[varies.index(True)]) for array in full]
         results = of_batch(*(lax.collapse(array, 0, 2) for array in full))
         return tuple(a.reshape(size, -1, *a.shape[1:]) for a in results), (True,) * len(results)
 

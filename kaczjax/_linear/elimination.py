@@ -24,7 +24,8 @@ def _by_lapack(matrix: Array, b: Array) -> tuple[Array, Array]:
     n, factors = b.shape[-2], lax.linalg.lu(jnp.concatenate([matrix, b], axis=-1))[0]
     solution = solve_triangular(factors[..., :n], factors[..., n:])
     sizes = jnp.abs(factors[..., :n])
-    rows, columns = (lax.broadcasted_iota(jnp.int32, sizes.shape, b.ndim - k) for k in (2, 1))
+    shape = (1,) * (b.ndim - 2) + (n, n)
+    rows, columns = (lax.broadcasted_iota(jnp.int32, shape, b.ndim - k) for k in (2, 1))
     terms = jnp.where(rows > columns, sizes * sizes.mT, jnp.where(rows == columns, sizes, 0))
     flat = factors.reshape(*factors.shape[:-2], -1)
     pivots = lax.slice_in_dim(flat, 0, None, factors.shape[-1] + 1, axis=-1)

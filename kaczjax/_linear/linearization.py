@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._control import not_before
 from .._transforms import NO_DERIVATIVE
 from .maps import LinearMap
 from .vector import Operator, Vector, ratio
@@ -109,6 +110,22 @@ class Linearization(Evaluation):
         transpose = self.vjp if self.has_vjp else None
         by_rows = None if self.has_jvp else True
         return LinearMap(self.jvp, transpose, self.x, self.f, preconditioner, by_rows)
+
+    def as_lean_map(self, moved: Operator) -> LinearMap:
+        """Each product evaluates the function again, so that nothing is held between them.
+
+        It does so at `moved(x)`.
+        """
+
+        def beside(v: Vector) -> tuple[Linearization, Vector]:
+            x, v = not_before(v, self.x)[::-1]
+            return Linearization(self._function, moved(x), self.primitives), v
+
+        return replace(
+            self.as_map(),
+            apply=lambda v: Linearization.jvp(*beside(v)),
+            transpose=(lambda u: Linearization.vjp(*beside(u))) if self.has_vjp else None,
+        )
 
     def as_differentiable_map(self) -> LinearMap:
         """The map for JAX to transpose or differentiate, which a difference would not allow."""

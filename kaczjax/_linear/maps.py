@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -131,18 +132,21 @@ class LinearMap:
             preconditioner=None,
         )
 
-    def terms(self, v: Vector, wanted: ArrayLike = True) -> tuple[Vector, Array]:
+    def terms(self, v: Vector, wanted: Any = True, after: Any = None) -> tuple[Vector, Any]:
         """About |A| |v|, the size of the terms that each row of A v adds up; and the passes.
 
         Each product takes every seventh column, with random signs and sizes. So the terms of a
         band never cancel, and others rarely do. The result is never too large.
+        XLA makes it wait for `after`, a vector like the image, which saves a kernel too.
         """
-        count = jnp.where(wanted, jnp.int32(min(TERM_PROBES, self.domain.size)), 0)
+        count = select(wanted, np.int32(min(TERM_PROBES, self.domain.size)), np.int32(0))
 
         def add(k: Array, total: Vector) -> Vector:
-            return total + abs(self.apply(v * comb(v, k, TERM_PROBES)))
+            return select(k > 0, total, total.zeros()) + abs(
+                self.apply(v * comb(v, k, TERM_PROBES))
+            )
 
-        return repeat(count, add, self.image.zeros().after(count)), count
+        return repeat(count, add, after or self.image.zeros().after(count)), count
 
 
 @dataclass(frozen=True)
@@ -176,7 +180,11 @@ class Matrix(LinearMap):
         entries = scaling.rows.ravel()[:, None] * (self.entries * scaling.columns.ravel()[None])
         return Matrix.of(entries, self.domain, self.image)
 
-    def terms(self, v: Vector, wanted: ArrayLike = True) -> tuple[Vector, Array]:
+    def shifted(self, shift: Array) -> Matrix:
+        entries = self.entries + shift * jnp.eye(self.domain.size, dtype=self.entries.dtype)
+        return Matrix.of(entries, self.domain, self.image)
+
+    def terms(self, v: Vector, wanted: Any = True, after: Any = None) -> tuple[Vector, Array]:
         return self.image.unravel(product(jnp.abs(self.entries), jnp.abs(v.ravel()))), jnp.int32(0)
 
 

@@ -1,8 +1,8 @@
 """The one scaling of linear systems: weights that undo the units of equations and unknowns.
 
-Each row is divided by the size of its terms, |A| s, where s holds the sizes of the unknowns
-(Skeel's scaling). Each column is then divided by its norm. A step does that once. Where x tells
-little of s, as at x = 0, a derivative repeats it, which is Sinkhorn's iteration.
+Each row is divided by the size of its terms, |A| s, where s holds the units of the unknowns
+(Skeel's scaling). Each column is then divided by its norm. `equilibrate` does that once, with x as
+its own units. `balance` finds the units by repeating it, which is Sinkhorn's iteration.
 """
 
 from __future__ import annotations
@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._control import while_loop
 from .._transforms import select
-from .maps import LinearMap, Matrix, Scaling
-from .vector import Vector, ratio, usable_unit
+from .maps import TERM_PROBES, LinearMap, Matrix, Scaling
+from .vector import Vector, ratio, shortened, usable_unit
 
 _MOST_SWEEPS = 30
 _OVERSHOOT = 0.7  # of each update; without it, units 1e24 apart take five times the sweeps
@@ -28,29 +28,47 @@ _EVEN = 8.0
 _UNEVEN_ROWS = 2.0
 _UNEVEN_COLUMNS = 30.0
 _BALANCED_COLUMNS = 2.0
+_ONE_UNIT = 1e4  # unknowns within this factor of the largest are taken to share its unit
 
 
-def weights_for(
-    A: LinearMap, sizes: Vector, unknown: Any, is_even: Any = False, common: Any = 1
-) -> Vector:
-    """One over the sizes of A's rows or columns, with `unknown` in place of any that is zero.
-
-    If `is_even`, all count as `common`.
-    """
-    if not isinstance(A, Matrix):  # those near the largest count as equal to it
-        largest = usable_unit(sizes.max())  # and XLA would store a bare maximum as a vector
+def reciprocals(A: LinearMap, sizes: Vector) -> Vector:
+    """Weights for rows or columns of these sizes. Those that are zero keep a weight of 1."""
+    if not isinstance(A, Matrix):  # the sizes are rough, so those near the largest count as equal
+        largest = usable_unit(sizes.max())
         sizes = sizes.map(lambda size: jnp.where(_EVEN * size > largest, largest, _EVEN * size))
-    sizes = sizes.map(lambda size: jnp.where(size > 0, size, unknown))
-    return select(is_even, common * sizes.ones(), sizes).map(lambda size: 1 / usable_unit(size))
+    return sizes.map(lambda size: 1 / usable_unit(jnp.where(size > 0, size, 1)))
 
 
-def fit_columns(A: LinearMap, rows: Vector, wanted: Any) -> tuple[Vector, Any]:
-    """Weights that give the columns of diag(rows) A norms near 1; and the passes."""
+def row_weights(A: LinearMap) -> Vector:
+    """Those that give the rows equal norms, whatever x is."""
+    return reciprocals(A, A.terms(A.domain.ones(), after=A.image)[0])
+
+
+def equilibrate(A: LinearMap, x: Vector, b: Vector, wanted: Any) -> Vector:
+    """The weights of the rows of A d = b."""
     if isinstance(A, Matrix):
-        largest = jnp.abs(rows.ravel()[:, None] * A.entries).max(axis=0)
-        return weights_for(A, A.domain.unravel(largest), 1), np.int32(0)
-    norms, passes = A.T.terms(rows, wanted)
-    return weights_for(A, norms, 1), passes
+        units = x.map(lambda entry: jnp.where(entry == 0, 1, entry))
+    else:  # weights that followed the profile of a solution would slow a Krylov solver down
+        largest = x.max_abs()
+        units = abs(x).map(lambda s: jnp.where(s == 0, 1, jnp.minimum(_ONE_UNIT * s, largest)))
+    return reciprocals(A, abs(b) + A.terms(units, wanted)[0])
+
+
+def column_weights(A: LinearMap, rows: Vector, wanted: Any) -> Vector:
+    """Those that give the columns of diag(rows) A norms near 1."""
+    if isinstance(A, Matrix):
+        return reciprocals(
+            A,
+            A.domain.unravel(
+                shortened(jnp.abs(rows.ravel()[:, None] * A.entries), lax.max, 0).max(0)
+            ),
+        )
+    return reciprocals(A, A.T.terms(rows, wanted)[0])
+
+
+def probes_for(A: LinearMap) -> int:
+    """The passes that the weights of one side take."""
+    return 0 if isinstance(A, Matrix) else min(TERM_PROBES, A.domain.size)
 
 
 @jax.jit

@@ -20,6 +20,7 @@ from .._shards import placed_like, varying_like, whole
 
 _FOLDS = 8
 _MOST_ADDED = 8  # entries
+_MIDDLING = range(33, 129)  # entries, whose reduction XLA would split into three kernels
 _LEAST_SUMMED = 4096  # entries
 _LEAST_FOLDED = 2**18  # entries; shorter leaves stay in the cache
 
@@ -77,7 +78,9 @@ class Vector:
         return functools.reduce(operator.add, (sum_along(leaf) for leaf in self.leaves))
 
     def max(self) -> Array:
-        return functools.reduce(jnp.maximum, (leaf.max() for leaf in self.leaves if leaf.size))
+        return functools.reduce(
+            jnp.maximum, (shortened(leaf, lax.max).max() for leaf in self.leaves if leaf.size)
+        )
 
     def sizes(self) -> Vector:
         """`abs`, in a form that XLA fuses into a reduction. It would store `abs` first."""
@@ -110,7 +113,9 @@ class Vector:
     def any(self) -> Array:
         def of_leaf(mask: Array) -> Array:
             # XLA compiles a tree of kernels for a long `any`, but leaves a float sum to a library.
-            return mask.any() if mask.size < _LEAST_SUMMED else mask.astype(np.float32).sum() > 0
+            if mask.size < _LEAST_SUMMED:
+                return shortened(mask, lax.max).any()
+            return mask.astype(np.float32).sum() > 0
 
         return functools.reduce(operator.or_, map(of_leaf, self.leaves))
 
@@ -201,9 +206,27 @@ def sum_along(array: Array, axis: int | None = None) -> Array:
     """`sum`. Under vmap a short reduction is many times slower than its additions."""
     length = array.size if axis is None else array.shape[axis]
     if not 0 < length <= _MOST_ADDED or jax.device_count() > 1:  # slices would move shards
-        return array.sum(axis, array.dtype)
+        return shortened(array, lax.add, axis).sum(axis, array.dtype)
     terms = jnp.unstack(array.ravel()) if axis is None else jnp.unstack(array, axis=axis)
     return functools.reduce(lax.add, terms)
+
+
+def shortened(
+    array: Array, combine: Callable[[Array, Array], Array], axis: int | None = None
+) -> Array:
+    """An array with the same sum or maximum, and at most 32 entries if it had a middling number."""
+    length = array.size if axis is None else array.shape[axis]
+    if length not in _MIDDLING or jax.device_count() > 1:  # slices would move shards
+        return array
+    array, axis = (array.ravel(), 0) if axis is None else (array, axis)
+    # The last stretch overlaps the one before, which a sum must not count twice.
+    *stretches, last = (
+        lax.slice_in_dim(array, k, k + 32, axis=axis)
+        for k in (*range(0, length - 32, 32), length - 32)
+    )
+    if combine is lax.add:
+        last = jnp.where(lax.broadcasted_iota(np.int32, last.shape, axis) < -length % 32, 0, last)
+    return functools.reduce(combine, stretches, last)
 
 
 def split(flat: Array, shapes: Sequence[tuple[int, ...]]) -> tuple[Array, ...]:

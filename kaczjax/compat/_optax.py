@@ -16,7 +16,7 @@ from .._inputs.layout import PyTree
 from .._solve import setup_of
 from .._transforms import bounded_jit, is_traced, select
 from ..methods import ABNKAm
-from ..methods._contract import Turn
+from ..methods._contract import Iterate
 
 
 class ABNKAmState(NamedTuple):
@@ -64,10 +64,10 @@ def abnkam(**options: Any) -> optax.GradientTransformationExtraArgs:
             raise TypeError("ABNKAm's update needs params and the extra argument residual_fn.")
         params = jax.tree.map(jnp.asarray, params)
         setup = setup_of(residual_fn, params, method, False, args=residual_args, atol=0.0)
-        skeleton = setup.problem.x.skeleton
+        skeleton = setup.system.x.skeleton
         step, finite = _step(setup, skeleton.take(state.previous), state.steps)
         previous = select(finite, params, state.previous)
-        held = optax.tree.zeros_like(setup.problem.equations.held)
+        held = optax.tree.zeros_like(setup.system.equations.held)
         step = skeleton.fill(optax.tree.cast_like(step, skeleton.take(params)), held)
         return step, ABNKAmState(previous, optax.safe_increment(state.steps))
 
@@ -90,12 +90,11 @@ def _as_probes(row_norms: Any) -> Any:
 
 @bounded_jit
 def _step(setup: Any, previous: list[Array], count: Array) -> tuple[list[Array], Array]:
-    problem = setup.problem
-    point = problem.linearize(problem.x0())
-    norm, p = point.f.norm(), point.x - problem.x.pack(previous)
-    turn = Turn(point, norm, norm, p, p @ p, count)
+    system = setup.system
+    point = system.linearize(system.x0())
+    norm, p = point.f.norm(), point.x - system.x.pack(previous)
     # Its state has no room for a threshold that adapts, so every step is a first one in that.
-    theta = setup.method.init(problem, p, 0, False)
-    step = setup.method.step(problem, turn._replace(is_new=True), theta).step
+    theta = setup.method.init(system, p)
+    step = setup.method.step(system, Iterate(point, norm, norm, p, p @ p, count), theta).step
     finite = jnp.isfinite(norm) & jnp.isfinite(step @ step)
-    return problem.x.unpack(select(finite, step, -0.5 * p)), finite
+    return system.x.unpack(select(finite, step, -0.5 * p)), finite

@@ -7,10 +7,10 @@ from typing import Any
 
 import optimistix as optx
 
-from .._engine.driver import resume
-from .._engine.program import begin
-from .._engine.report import solution_of
-from .._engine.setup import Setup
+from .._driver.program import begin
+from .._driver.report import solution_of
+from .._driver.run import resume
+from .._driver.setup import Setup
 from .._entry import public
 from .._solution import Status
 from .._solve import setup_of
@@ -55,7 +55,7 @@ class RootFinder(optx.AbstractRootFinder):
         run, y0 = state
         setup = constant(self._setup(fn, y0, args, options))
         run = resume(setup, run, run.state.unpack().steps + 1)
-        y = setup.problem.equations.x_tree(setup.problem.x.unpack(run.state.unpack().here.x))
+        y = setup.system.equations.x_tree(setup.system.x.unpack(run.state.unpack().x))
         return y, (run, y0), fn(y, args)[1]
 
     @public

@@ -12,15 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine.covariance import excess, inverse_gram
 from .._entry import public
 from .._inputs.equations import prepare
 from .._inputs.layout import stack_number_lists
 from .._inputs.start import as_inexact
 from .._least_squares import fit_setup_of
-from .._run import Run, begin_run
+from .._legacy.engine.covariance import excess, inverse_gram
+from .._legacy.run import begin_run
+from .._run import Run
 from .._solution import Solution, Status
-from .._solve import DEFAULTS, setup_of, start
+from .._solve import DEFAULTS, start
 from .._transforms import bounded_jit
 from ..methods import Method
 from ._scipy_options import METHODS, MINPACK, Request, read_options
@@ -169,9 +170,7 @@ def _cov_x(system: _System, solution: Solution) -> np.ndarray | None:
     """(J^T J)^-1. As in SciPy, it is None after a failure, or if J is singular."""
     if not solution.success or solution.x.size > solution.residual.size:
         return None
-    problem = setup_of(
-        system.residual, solution.x, "auto", False, args=system.args, dense_limit=0
-    ).problem
+    problem = fit_setup_of(system.residual, solution.x, False, args=system.args).problem
     if excess(problem):
         return None
     matrix = np.array(_inverse_gram(problem))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs.problem import Problem
+from .._inputs.system import System
 from ._bisection import Bisection
 from ._contract import Origin, Stage
 from ._factoring import Factoring
@@ -21,7 +21,7 @@ def _damped(**options: Any) -> Linearized:
 
 
 def _transient(flow: float) -> Linearized:
-    return Linearized(is_transient=np.True_, flow=flow, patience=50)
+    return Linearized(flow=flow, patience=50)
 
 
 _SETTLE = Stage(
@@ -41,6 +41,7 @@ STAGES = (
     Stage("transient", _transient(1.0), Origin.BEST),
     Stage("transient", _transient(-1.0), Origin.BEST),
     Stage("scaled", _damped(balance=True)),
+    Stage("scaled", Linearized(most_move=1.0)),
     Stage("perturbed", Linearized(balance=np.False_), Origin.NEAR_BEST),
     Stage("perturbed", _damped(max_growth=10.0), Origin.NEAR_BEST),
     Stage("perturbed", _damped(damping=0.0, max_growth=1e3, min_gain=0.1), Origin.NEAR_BEST),
@@ -69,10 +70,10 @@ class Auto(Factoring):
 
     name = "auto"
 
-    def stages(self, problem: Problem) -> tuple[Stage, ...]:
-        return suitable(STAGES if problem.noise is None else _NOISY_STAGES, problem)
+    def stages(self, system: System) -> tuple[Stage, ...]:
+        return suitable(STAGES if system.noise is None else _NOISY_STAGES, system)
 
 
-def suitable(stages: tuple[Stage, ...], problem: Problem) -> tuple[Stage, ...]:
+def suitable(stages: tuple[Stage, ...], system: System) -> tuple[Stage, ...]:
     """If there is none, the first will say why."""
-    return tuple(stage for stage in stages if stage.method.suits(problem)) or stages[:1]
+    return tuple(stage for stage in stages if stage.method.suits(system)) or stages[:1]

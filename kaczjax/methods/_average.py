@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._inputs.problem import Problem
+from .._inputs.system import System
 from .._linear.vector import Vector, usable_unit
 from .._transforms import select
-from ._contract import Turn
+from ._contract import Iterate
 from ._weights import Weighting
 
 
@@ -29,14 +29,14 @@ class Average(NamedTuple):
     d_over_g: Array | None  # known only with row norms
 
     @staticmethod
-    def of(problem: Problem, turn: Turn, rows: Vector, weighting: Weighting) -> Average:
+    def of(system: System, at: Iterate, rows: Vector, weighting: Weighting) -> Average:
         # Waiting for the merit lets XLA reuse the memory that computing it took.
-        unit = usable_unit(jnp.where(jnp.isfinite(turn.merit), turn.point.peak, 1))
-        f_block = turn.point.f.masked(rows) / unit
-        weighted, d_over_g = weighting.apply(problem, turn.point, rows, f_block, unit)
-        g = lax.optimization_barrier(turn.point.vjp(weighted) / unit)
+        unit = usable_unit(jnp.where(jnp.isfinite(at.merit), at.point.peak, 1))
+        f_block = at.point.f.masked(rows) / unit
+        weighted, d_over_g = weighting.apply(system, at.point, rows, f_block, unit)
+        g = lax.optimization_barrier(at.point.vjp(weighted) / unit)
         f2, plain2 = ((u * f_block).folded(jnp.add).sum() for u in (weighted, f_block))
-        return Average(rows, unit, g, g @ g, f2, plain2 * (unit / turn.merit) ** 2, d_over_g)
+        return Average(rows, unit, g, g @ g, f2, plain2 * (unit / at.merit) ** 2, d_over_g)
 
     def combined(self, alpha: Any, beta: Any, p: Vector) -> Vector:
         """-alpha g + beta p, even if beta is zero and p is not finite."""

@@ -9,10 +9,11 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
-from .._inputs.problem import Problem
+from .._inputs.system import System
 from .._linear.vector import Vector, ratio
+from .._packing import together
 from .._transforms import is_traced
-from ._contract import Proposal, Turn
+from ._contract import Iterate, Step
 from ._kaczmarz import USUAL_THETA, Averaged, has_momentum
 from ._pytree import static
 
@@ -60,40 +61,39 @@ class ABNKAm(Averaged):
         if not (self.fallback or is_traced(self.beta_max)) and self.beta_max != math.inf:
             raise ValueError("beta_max has no effect with fallback=False.")
 
-    def bind(self, problem: Problem, args: tuple) -> Self:
-        bound = super().bind(problem, args)
-        widens = self.theta is None and self.select is None and problem.share == 1
+    def bind(self, system: System, args: tuple) -> Self:
+        bound = super().bind(system, args)
+        widens = self.theta is None and self.select is None
         return bound._with(theta=None) if widens else bound
 
-    def init(self, problem: Problem, zero: Vector, rung: Any, may_pause: bool) -> Any:
+    def init(self, system: System, zero: Vector) -> Any:
         """The threshold of the next block, if that adapts."""
         return np.asarray(USUAL_THETA, zero.dtype) if self.theta is None else None
 
-    def step(self, problem: Problem, turn: Turn, theta: Any) -> Proposal:
+    def step(self, system: System, at: Iterate, theta: Any) -> Step:
         """Go to the point of the plane x + span(g, p) that is nearest the root, to first order."""
-        average = (self if theta is None else self._with(theta=theta)).average(problem, turn)
-        g2, f2, p2 = average.g2, average.f2, turn.last_step_norm2
-        gp = average.g @ turn.last_step
+        average = (self if theta is None else self._with(theta=theta)).average(system, at)
+        g2, f2, p2 = average.g2, average.f2, at.last_step_norm2
+        gp = average.g @ at.last_step
         delta = g2 * p2 - gp**2
-        alpha = p2 * f2 / delta
-        beta = gp * f2 / delta
+        alpha, beta, plain = together(p2 * f2 / delta, gp * f2 / delta, ratio(f2, g2))
 
         guard = 45 * jnp.finfo(g2.dtype).eps if self.delta_tol is None else self.delta_tol
-        safe = has_momentum(turn) & (delta > guard * g2 * p2)
+        safe = has_momentum(at) & (delta > guard * g2 * p2)
         if self.fallback:
             safe &= (beta > 0) & (beta < self.beta_max)
-        if problem.noise is not None:
+        if system.noise is not None:
             # beta assumes that p is orthogonal to the error, which a shortened step is not.
-            safe &= problem.noise.level == 0
-        alpha, beta = jnp.where(safe, alpha, ratio(f2, g2)), jnp.where(safe, beta, 0)
-        proposal = self.move(problem, turn, average, alpha, beta, fallback=~safe)
+            safe &= system.noise.level == 0
+        alpha, beta = jnp.where(safe, alpha, plain), jnp.where(safe, beta, 0)
+        step = self.move(system, at, average, alpha, beta, fallback=~safe)
         if theta is None:
-            return proposal
+            return step
         # A narrow block can chase a front across the system, one row a step.
         later = jnp.where(
             average.share2 < _LEAST_SHARE, theta / 4, jnp.minimum(2 * theta, USUAL_THETA)
         )
-        return proposal._replace(memory=jnp.where(turn.is_new, later, theta))
+        return step._replace(memory=jnp.where(at.is_wanted, later, theta))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,9 +102,9 @@ class ABNK2(Averaged):
 
     name = "abnk2"
 
-    def step(self, problem: Problem, turn: Turn, memory: None) -> Proposal:
-        average = self.average(problem, turn)
-        return self.move(problem, turn, average, ratio(average.f2, average.g2), 0.0, False)
+    def step(self, system: System, at: Iterate, memory: None) -> Step:
+        average = self.average(system, at)
+        return self.move(system, at, average, ratio(average.f2, average.g2), 0.0, False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,15 +113,14 @@ class ABNK(Averaged):
 
     name = "abnk"
     always_needs_norms = True
-    gains_from_many_rows = False
 
     alpha: float = 1.0
 
-    def step(self, problem: Problem, turn: Turn, memory: None) -> Proposal:
-        average = self.average(problem, turn)
+    def step(self, system: System, at: Iterate, memory: None) -> Step:
+        average = self.average(system, at)
         assert average.d_over_g is not None
-        beta = jnp.where(has_momentum(turn), self.momentum, 0)
-        return self.move(problem, turn, average, self.alpha * average.d_over_g, beta, False)
+        beta = jnp.where(has_momentum(at), self.momentum, 0)
+        return self.move(system, at, average, self.alpha * average.d_over_g, beta, False)
 
     @property
     def momentum(self) -> float:

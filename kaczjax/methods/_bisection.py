@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._inputs.checks import LARGEST_COUNT
 from .._inputs.constraints import Box
-from .._inputs.problem import Problem
+from .._inputs.system import System
 from .._linear.vector import Vector
 from .._solution import Status
+from .._stopping.targets import smallness
 from .._transforms import select
-from ._contract import RUNNING, Patience, Proposal, Stepper, StepRecord, Turn
+from ._contract import RUNNING, Iterate, Patience, Record, Step, Stepper
 
 _AT_START, _AT_LOWER, _AT_UPPER, _INSIDE, _AT_ANSWER = range(5)
 
@@ -34,13 +35,14 @@ class Bisection(Stepper):
 
     name = "bisection"
     needs_products = False
+    ends_itself = True
     is_guaranteed = True
 
-    def suits(self, problem: Problem) -> bool:
-        return problem.x.size == problem.f.size == 1 and isinstance(problem.constraint, Box)
+    def suits(self, system: System) -> bool:
+        return system.x.size == system.f.size == 1 and isinstance(system.constraint, Box)
 
-    def init(self, problem: Problem, zero: Vector, rung: Any, may_pause: bool) -> _Bracket:
-        pair = jnp.zeros(2, problem.x.dtypes[0])
+    def init(self, system: System, zero: Vector) -> _Bracket:
+        pair = jnp.zeros(2, system.x.dtypes[0])
         values = pair.astype(zero.dtype)
         return _Bracket(jnp.int32(_AT_START), pair[0], pair, values, values, jnp.array(False))
 
@@ -48,19 +50,17 @@ class Bisection(Stepper):
         """x + step would lose a small point beside a large one."""
         return x.unravel(memory.x[None].astype(x.dtype))
 
-    def accepts(self, problem: Problem, merit: Array, memory: _Bracket) -> Array:
+    def accepts(self, system: System, merit: Array, memory: _Bracket) -> Array:
         """Even an infinite value has a sign."""
         return jnp.array(True)
 
-    def patience_for(self, problem: Problem, memory: _Bracket, last_gain: Array) -> Patience:
+    def patience_for(self, system: System, memory: _Bracket, last_gain: Array) -> Patience:
         return Patience(0.0, LARGEST_COUNT)
 
-    def step(self, problem: Problem, turn: Turn, memory: _Bracket) -> Proposal:
-        assert isinstance(problem.constraint, Box)
-        f, place = turn.point.f.ravel()[0], memory.place
-        bounds = Vector(
-            (*problem.constraint.lower.leaves, *problem.constraint.upper.leaves)
-        ).ravel()
+    def step(self, system: System, at: Iterate, memory: _Bracket) -> Step:
+        assert isinstance(system.constraint, Box)
+        f, place = at.point.f.ravel()[0], memory.place
+        bounds = Vector((*system.constraint.lower.leaves, *system.constraint.upper.leaves)).ravel()
         is_inside, is_undefined = place == _INSIDE, (place == _INSIDE) & jnp.isnan(f)
         is_upper = (place == _AT_UPPER) | (is_inside & ((f > 0) != (memory.values[0] > 0)))
         moves = jnp.stack([~is_upper, is_upper]) & ~is_undefined
@@ -85,19 +85,20 @@ class Bisection(Stepper):
             ~jnp.isfinite(bounds).all()
             | ((place == _AT_UPPER) & ~(jnp.sign(values).prod() < 0))
             | (is_undefined & memory.is_detour)
-            | (is_closed & ~_is_continuous(problem, gap, gaps))
+            | (is_closed & ~_is_continuous(system, gap, gaps))
         )
         status = jnp.where(has_failed, int(Status.STALLED), RUNNING)
         status = jnp.where(
             (place == _AT_ANSWER) | (is_inside & (f == 0)), int(Status.CONVERGED), status
         )
-        memory = select(turn.is_new, later, memory)
-        return Proposal(turn.point.x.zeros(), StepRecord(1, 0, 1, False), 0, memory, status=status)
+        memory = select(at.is_wanted, later, memory)
+        return Step(at.point.x.zeros(), Record(1, 0, 1, False), 0, memory, status=status)
 
 
-def _is_continuous(problem: Problem, gap: Array, wider_gaps: Array) -> Array:
+def _is_continuous(system: System, gap: Array, wider_gaps: Array) -> Array:
     """At a root the gap shrinks with the bracket, or is lost in rounding. At a jump it stays."""
-    return (gap < 0.75 * wider_gaps[0]) | (gap <= problem.smallness * jnp.minimum(1, wider_gaps[1]))
+    is_rounding = gap <= smallness(system) * jnp.minimum(1, wider_gaps[1])
+    return (gap < 0.75 * wider_gaps[0]) | is_rounding
 
 
 def _middle(ends: Array) -> tuple[Array, Array]:

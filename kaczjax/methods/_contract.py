@@ -1,4 +1,4 @@
-"""The contract between the loop and a method.
+"""The contract between the search loop and a method.
 
 The loop evaluates F, counts, keeps the best point and stops. A method says which points it accepts,
 and where to go next.
@@ -16,31 +16,24 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._inputs.data.table import Part
 from .._inputs.names import unknown_argument
-from .._inputs.problem import Problem
+from .._inputs.system import System
 from .._linear.linearization import Linearization
+from .._linear.solvers.fallbacks import Fallbacks
 from .._linear.vector import Vector
 from .._solution import Status
 from ._pytree import all_options, register
 from ._ranges import check_options, typed_options
 
-# Why a loop has stopped, besides a `Status`.
-RUNNING = -1  # it has not, or only to pause
-SMALL = -2  # |F| is small, which under the default rule is only a reason to look closer
-RESTING = -3  # steps are tiny and gain nothing, which hints at rounding
-MINIMUM = -4  # of a fit
-FLAT_MINIMUM = -5  # one that is not isolated, and so has no derivative
-NO_STEP = max(Status) + 1  # the next stage has a better step from here
-FAR = NO_STEP + 1  # from any root, so there is nothing to polish
-UNCERTAIN = FAR + 1  # rounding explains the residual, but leaves x fewer than three digits
-ADRIFT = UNCERTAIN + 1  # a fit's cost has settled, while some unknowns run off to infinity
+# The states of a search, besides a `Status`.
+RUNNING = -1
+CLOSE = int(max(Status)) + 1  # x may be a root. Only the default rule can tell
 
 _MOST_SHORTENINGS = 40
 _LONGEST_RETRY = 1e3  # times the extent
 
 
-class Turn(NamedTuple):
+class Iterate(NamedTuple):
     """What the loop tells a method about the point that it has just evaluated.
 
     A merit is the norm of the residual weighted by `row_scale`.
@@ -53,23 +46,33 @@ class Turn(NamedTuple):
     last_step_norm2: Array
     steps: Array
     shortenings: Any = 0  # of the last step
-    last_length: Any = 1  # the share of the last proposal that was taken
     last_merit: Any = None
-    gained: Any = None  # the point counts as progress; see `Patience`
-    target: Any = None  # the norm at which the run will stop
+    has_gained: Any = None  # the point counts as progress; see `Patience`
+    target: Any = None  # the norm at which the search will stop
     extent: Any = None  # a bound on max(|x|, 1)
-    start_merit: Any = None  # about that of x0
-    lowest: Any = None  # merit, in any stage
-    start_norm: Any = None
-    is_first: Any = None  # the stage starts here
-    is_new: Any = None  # False if the method paused here, or if no step from here is wanted
-    is_refused: Any = None
-    is_probe: Any = np.False_  # the step is to test x, and so must be accurate
-    passes_left: Any = None  # for a linear solve, which should pause when they run out
+    has_rule: bool = False  # the default rule is in force
+    is_first: Any = None  # no step has led here
+    is_wanted: Any = np.True_  # False if the point was refused, or the search ends here
+    passes_left: Any = None
+    linear: Any = None
+    is_deep: Any = np.False_  # see `Refinement`
 
 
-class StepRecord(NamedTuple):
-    """What the history keeps of a proposed step."""
+class Linear(NamedTuple):
+    """What a run knows of its linear solvers."""
+
+    index: Any  # of the fallback in use
+    memo: Any  # see `LinearSolver.solve`
+    has_corners: Any  # a product with J was not finite; None if none can be. See `differences`
+
+    @staticmethod
+    def begin(system: System, index: Any) -> Linear:
+        memo = system.structure and system.accurate_solvers().blank_memo(system.x.dtype)
+        return Linear(index, memo, np.False_ if system.may_have_corners else None)
+
+
+class Record(NamedTuple):
+    """What the history keeps of a step."""
 
     step_size: ArrayLike
     momentum: ArrayLike
@@ -77,35 +80,38 @@ class StepRecord(NamedTuple):
     fallback: ArrayLike
 
 
-class Proposal(NamedTuple):
+class Step(NamedTuple):
     step: Vector
-    record: StepRecord
+    record: Record
     passes: ArrayLike  # spent beyond the loop's evaluation of F
-    memory: Any = None
-    ready: ArrayLike = True  # False if the linear solve paused
+    memory: Any = None  # kept even if the step is not wanted
     status: ArrayLike = RUNNING  # or why no step is made from here
-    length: ArrayLike = 1  # a factor of the step
-    norm2: Array | None = None  # of the step without that factor, if it is known
-    rung: ArrayLike = 0  # of the linear solver that found it, or is to go on
-    keeps_last: bool = False  # in a turn that wants no step, `step` is the last one
+    is_ready: Any = np.True_  # if not, the method is asked again at the same point
+    is_finite: Any = np.True_  # False if F has no finite slope here
+    norm2: Array | None = None  # of the step, if it is known
+    linear: Linear | None = None  # if that has changed
 
 
 class Patience(NamedTuple):
-    """A method has stalled if its merit does not fall by `gain` within `steps`."""
+    """A search has stalled if its merit does not fall by `gain` within `steps`.
+
+    Under the default rule it stops sooner if it has come to rest: if it has gained nothing for
+    some steps, and the last of them was within some share of |x|. `rest` holds those two.
+    """
 
     gain: ArrayLike
     steps: ArrayLike
+    rest: tuple[Any, Any] = (0, 0)
     status: ArrayLike = int(Status.STALLED)
-    if_held: tuple[Any, Any] | None = None  # another gain and steps; see `Problem.is_held`
+    if_held: tuple[Any, Any] | None = None  # another gain and steps; see `System.is_held`
 
 
 class Origin(enum.IntEnum):
     """Where a stage starts."""
 
-    HERE = 0  # where the stage before reported NO_STEP; after any other end it is skipped
-    X0 = 1
-    BEST = 2
-    NEAR_BEST = 3
+    X0 = 0
+    BEST = 1
+    NEAR_BEST = 2
 
 
 class Stage(NamedTuple):
@@ -126,8 +132,6 @@ class Method(abc.ABC):
     """What users choose. Subclasses are frozen dataclasses of options, and become pytrees."""
 
     name: ClassVar[str]
-    reads: ClassVar[Part] = Part.SAMPLE  # of the data, if there are any
-    is_fit: ClassVar[bool] = False  # so it seeks a minimum
 
     def __init_subclass__(cls) -> None:
         register(cls)
@@ -142,20 +146,16 @@ class Method(abc.ABC):
         check_options(self)
 
     @abc.abstractmethod
-    def stages(self, problem: Problem) -> tuple[Stage, ...]:
+    def stages(self, system: System) -> tuple[Stage, ...]:
         """Each takes over when the one before has failed."""
 
-    def adapt(self, problem: Problem) -> Problem:
-        """The problem, with any setting of the method that also governs checks and derivatives."""
-        return problem
+    def adapt(self, system: System) -> System:
+        """The system, with any setting of the method that also governs checks and derivatives."""
+        return system
 
-    def bind(self, problem: Problem, args: tuple) -> Self:
-        """Check that the method suits the problem, and turn its options into arrays."""
-        return self._with(**typed_options(self, problem.x.dtype))
-
-    def default_batch(self, unknowns: int) -> int:
-        """The equations in a batch of the data."""
-        return max(256, unknowns)
+    def bind(self, system: System, args: tuple) -> Self:
+        """Check that the method suits the system, and turn its options into arrays."""
+        return self._with(**typed_options(self, system.x.dtype))
 
     def passes_per_step(self) -> int:
         """Those of a step without a linear solve, for the default `max_passes`."""
@@ -171,50 +171,43 @@ class Stepper(Method):
     """A method with a loop of its own. It must define `step` and `patience_for`."""
 
     needs_products: ClassVar[bool] = True  # with the Jacobian
-    needs_gradient: ClassVar[bool] = False  # J^T f / |f| of chunked data, from the same read as f
     needs_peak: ClassVar[bool] = False  # the largest |f_i|, which then serves the norm too
+    ends_itself: ClassVar[bool] = False  # under the default rule, a small |F| does not end it
     is_guaranteed: ClassVar[bool] = False  # to end soon with its own verdict, from any start
-    polishes: ClassVar[Any] = np.False_  # so its steps count only as passes, and end no search
 
-    def stages(self, problem: Problem) -> tuple[Stage, ...]:
+    def stages(self, system: System) -> tuple[Stage, ...]:
         return (Stage(self.name, self),)
 
-    def init(self, problem: Problem, zero: Vector, rung: Any, may_pause: bool) -> Any:
+    def init(self, system: System, zero: Vector) -> Any:
         """What the method carries from step to step, at the start of a stage."""
         return None
 
     @abc.abstractmethod
-    def step(self, problem: Problem, turn: Turn, memory: Any) -> Proposal:
-        """The next step. Its memory is kept even if the step is not wanted."""
+    def step(self, system: System, at: Iterate, memory: Any) -> Step: ...
 
     @abc.abstractmethod
-    def patience_for(self, problem: Problem, memory: Any, last_gain: Array) -> Patience:
+    def patience_for(self, system: System, memory: Any, last_gain: Array) -> Patience:
         """`last_gain` is the step that last made progress, counted from the stage's start."""
 
-    def suits(self, problem: Problem) -> bool:
+    def suits(self, system: System) -> bool:
         """Whether `auto` can use this method."""
-        return problem.has_vjp()
+        return system.has_vjp()
 
-    def least_passes(self, problem: Problem) -> int:
-        """Those that `step` must be able to spend if the run is to go on."""
+    def solvers(self, system: System) -> Fallbacks:
+        """The linear solvers among which `Linear.index` chooses."""
+        return Fallbacks()
+
+    def first_solver(self, system: System) -> int:
         return 0
-
-    def linear_solver_names(self, problem: Problem) -> tuple[str, ...]:
-        """By rung, for the solution's display."""
-        return ("",)
-
-    def solves_exactly(self, problem: Problem, memory: Any) -> Any:
-        """Whether the next step is to be Newton's, from a factored Jacobian."""
-        return np.False_
 
     def trial(self, x: Vector, step: Vector, memory: Any) -> Vector:
         return x + step
 
-    def accepts(self, problem: Problem, merit: Array, memory: Any) -> Array:
+    def accepts(self, system: System, merit: Array, memory: Any) -> Array:
         return jnp.isfinite(merit)
 
-    def shortening(self, turn: Turn, memory: Any) -> tuple[Array, Array]:
+    def shortening(self, at: Iterate, memory: Any) -> tuple[Array, Array]:
         """The factor for a step that was refused, and whether to give up."""
         # Halve, but first cut an absurd step to a length that halving can deal with.
-        longest = _LONGEST_RETRY * turn.extent / jnp.sqrt(turn.last_step_norm2)
-        return jnp.clip(longest, 1e-10, 0.5), turn.shortenings >= _MOST_SHORTENINGS
+        longest = _LONGEST_RETRY * at.extent / jnp.sqrt(at.last_step_norm2)
+        return jnp.clip(longest, 1e-10, 0.5), at.shortenings >= _MOST_SHORTENINGS

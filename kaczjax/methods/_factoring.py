@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from .._inputs.linear_solver import with_linear_solver
-from .._inputs.problem import Problem
+from .._inputs.system import System
 from .._linear.sizes import MOST_UNKNOWNS
 from ._contract import Method
 from ._pytree import static
@@ -19,6 +19,6 @@ class Factoring(Method):
 
     uses_sparse_factors: ClassVar[bool] = True
 
-    def adapt(self, problem: Problem) -> Problem:
+    def adapt(self, system: System) -> System:
         choice, limit = self.linear_solver, self.dense_limit
-        return with_linear_solver(problem, choice, limit, self.uses_sparse_factors)
+        return with_linear_solver(system, choice, limit, self.uses_sparse_factors)

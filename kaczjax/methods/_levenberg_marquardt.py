@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._inputs.problem import Problem
+from .._inputs.system import System
 from ._contract import Stage
 from ._factoring import Factoring
 from ._linearized import Linearized
@@ -43,7 +43,7 @@ class LevenbergMarquardt(Factoring):
     patience: int = 25
     min_gain: float = 0.01
 
-    def stages(self, problem: Problem) -> tuple[Stage, ...]:
+    def stages(self, system: System) -> tuple[Stage, ...]:
         return (Stage(self.name, self.row()),)
 
     def row(self) -> Linearized:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._inputs.problem import Problem
+from .._inputs.system import System
 from ._contract import Stage
 from ._factoring import Factoring
 from ._linearized import Linearized
@@ -38,7 +38,7 @@ class Newton(Factoring):
     patience: int = 8
     balance: bool = True
 
-    def stages(self, problem: Problem) -> tuple[Stage, ...]:
+    def stages(self, system: System) -> tuple[Stage, ...]:
         row = Linearized(
             max_growth=self.max_growth,
             patience=self.patience,

@@ -7,12 +7,12 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .._inputs.problem import Problem
+from .._inputs.system import System
 from .._linear.maps import LinearMap, Scaling
 from .._linear.solvers.interface import Task
-from .._linear.solvers.krylov import CGLS, usual_patience
+from .._linear.solvers.krylov import CGLS, PASSES_PER_ITERATION, iteration_limit, usual_patience
 from .._linear.vector import Vector, usable_unit
-from ._contract import Proposal, StepRecord, Turn
+from ._contract import Iterate, Record, Step
 from ._kaczmarz import Block, Greedy, count
 from ._selections import capped
 
@@ -21,27 +21,24 @@ from ._selections import capped
 class Projected(Block):
     inner_rtol: float = 1e-8
 
-    def init(self, problem: Problem, zero: Vector, rung: Any, may_pause: bool) -> Any:
-        return CGLS().init(zero, problem.zero_residual(zero), may_pause)
-
-    def least_passes(self, problem: Problem) -> int:
-        return CGLS().least_passes()
-
-    def step(self, problem: Problem, turn: Turn, memory: Any) -> Proposal:
-        point, rows, unit = turn.point, self.rows(problem, turn), usable_unit(turn.merit)
+    def step(self, system: System, at: Iterate, memory: Any) -> Step:
+        point, rows, unit = at.point, self.rows(system, at), usable_unit(at.merit)
         block = LinearMap(lambda v: point.jvp(v).masked(rows), point.vjp, point.x, point.f)
         b = -1.0 * point.f.masked(rows)
-        tolerance = jnp.maximum(self.inner_rtol, 8 * problem.eps)
-        patience = usual_patience(problem.x.size)
-        task = Task(block, b, Scaling(1 / unit, 1.0), tolerance, turn.passes_left, patience)
-        answer, memory = CGLS().advance(task, turn.passes_left > 0, memory, ~turn.is_new)
-        return Proposal(
+        tolerance = jnp.maximum(self.inner_rtol, 8 * system.eps)
+        limit, patience = (
+            iteration_limit(point.x.size, at.passes_left),
+            usual_patience(point.x.size),
+        )
+        task = Task(block, b, Scaling(1 / unit, 1.0), tolerance, limit, patience)
+        answer, _ = CGLS().solve(task, at.is_wanted, None)
+        return Step(
             answer.solution,
-            StepRecord(1, 0, count(rows), False),
+            Record(1, 0, count(rows), False),
             answer.passes,
-            memory,
-            ready=answer.is_done,
-            status=self.status(problem, answer.slope == 0, (b / unit) @ (b / unit)),
+            status=self.status(answer.slope == 0, (b / unit) @ (b / unit)),
+            is_ready=answer.is_solved | (answer.passes + PASSES_PER_ITERATION <= at.passes_left),
+            is_finite=~jnp.isnan(answer.residual2),
         )
 
 
@@ -65,5 +62,5 @@ class RBCNK(Projected):
 
     name = "rb-cnk"
 
-    def own_rows(self, problem: Problem, turn: Turn) -> Vector:
-        return capped(turn)
+    def own_rows(self, system: System, at: Iterate) -> Vector:
+        return capped(at)

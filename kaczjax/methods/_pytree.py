@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import numbers
 from typing import Any
 
 import jax
@@ -50,7 +51,7 @@ def register(kind: Any) -> None:
         names, fixed = option_names(kind)
         # An option that is newer than a pickle takes the default in its class.
         options = {name: getattr(method, name) for name in names}
-        if type(options.get("row_norms")) is int:  # a number of probes, which shapes the code
+        if isinstance(options.get("row_norms"), numbers.Integral):  # probes, which shape the code
             fixed = [*fixed, "row_norms"]
             del options["row_norms"]
         leaves, structure = jax.tree.flatten(options)

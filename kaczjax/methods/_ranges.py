@@ -22,7 +22,6 @@ _NUMBERS: dict[str, tuple[str, Callable[[float], bool]]] = {
     "damping": ("finite and not negative", lambda v: 0 <= v < math.inf),
     "max_growth": ("at least 1", lambda v: v >= 1),
     "min_gain": ("in (0, 1)", lambda v: 0 < v < 1),
-    "flow": ("-1, 0 or 1", lambda v: v in (-1, 0, 1)),
     "balance": ("True or False", lambda v: v in (0, 1)),
 }
 _LEAST_COUNTS = {"patience": 1, "dense_limit": 0}

@@ -1,6 +1,6 @@
 """The single-row methods: x - alpha f_i / |grad F_i|^2 grad F_i.
 
-F is a black box, so a step costs an evaluation and a vjp: of all rows, or with `data` of a batch.
+F is a black box, so a step costs an evaluation and a vjp: of all rows.
 """
 
 from __future__ import annotations
@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from .._inputs.problem import Problem
+from .._inputs.system import System
 from .._linear.vector import Vector, ratio
 from ._average import Average
-from ._contract import Proposal, Turn
+from ._contract import Iterate, Step
 from ._kaczmarz import Kaczmarz, has_momentum
 from ._selections import capped, cyclic, largest, sampled, uniform
 from ._weights import Weighting
@@ -20,8 +20,6 @@ from ._weights import Weighting
 
 @dataclass(frozen=True, kw_only=True)
 class Row(Kaczmarz):
-    gains_from_many_rows = False
-
     alpha: float = 1.0
 
     @property
@@ -32,10 +30,10 @@ class Row(Kaczmarz):
     def momentum(self) -> float:
         return 0.0
 
-    def step(self, problem: Problem, turn: Turn, memory: None) -> Proposal:
-        row = Average.of(problem, turn, self.rows(problem, turn), Weighting())
-        beta = jnp.where(has_momentum(turn), self.momentum, 0)
-        return self.move(problem, turn, row, self.alpha * ratio(row.f2, row.g2), beta, False)
+    def step(self, system: System, at: Iterate, memory: None) -> Step:
+        row = Average.of(system, at, self.rows(system, at), Weighting())
+        beta = jnp.where(has_momentum(at), self.momentum, 0)
+        return self.move(system, at, row, self.alpha * ratio(row.f2, row.g2), beta, False)
 
 
 class NK(Row):
@@ -43,8 +41,8 @@ class NK(Row):
 
     name = "nk"
 
-    def rows(self, problem: Problem, turn: Turn) -> Vector:
-        return cyclic(turn)
+    def rows(self, system: System, at: Iterate) -> Vector:
+        return cyclic(at)
 
 
 class NURK(Row):
@@ -52,8 +50,8 @@ class NURK(Row):
 
     name = "nurk"
 
-    def rows(self, problem: Problem, turn: Turn) -> Vector:
-        return uniform(problem, turn)
+    def rows(self, system: System, at: Iterate) -> Vector:
+        return uniform(system, at)
 
 
 class NRK(Row):
@@ -61,8 +59,8 @@ class NRK(Row):
 
     name = "nrk"
 
-    def rows(self, problem: Problem, turn: Turn) -> Vector:
-        return sampled(problem, turn)
+    def rows(self, system: System, at: Iterate) -> Vector:
+        return sampled(system, at)
 
 
 class MRNK(Row):
@@ -70,8 +68,8 @@ class MRNK(Row):
 
     name = "mrnk"
 
-    def rows(self, problem: Problem, turn: Turn) -> Vector:
-        return largest(turn)
+    def rows(self, system: System, at: Iterate) -> Vector:
+        return largest(at)
 
     @property
     def rows_vary(self) -> bool:
@@ -83,8 +81,8 @@ class NGRK(Row):
 
     name = "ngrk"
 
-    def rows(self, problem: Problem, turn: Turn) -> Vector:
-        return sampled(problem, turn, among=capped(turn))
+    def rows(self, system: System, at: Iterate) -> Vector:
+        return sampled(system, at, among=capped(at))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,8 +93,8 @@ class NGRKm(Row):
 
     beta: float = 0.01
 
-    def rows(self, problem: Problem, turn: Turn) -> Vector:
-        return sampled(problem, turn, among=capped(turn))
+    def rows(self, system: System, at: Iterate) -> Vector:
+        return sampled(system, at, among=capped(at))
 
     @property
     def momentum(self) -> float:

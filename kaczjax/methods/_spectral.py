@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._inputs.problem import Problem
+from .._inputs.system import System
 from .._linear.vector import Vector, ratio, usable_unit
 from .._transforms import select
-from ._contract import Patience, Proposal, Stepper, StepRecord, Turn
+from ._contract import Iterate, Patience, Record, Step, Stepper
 
 _WINDOW = 10
 
@@ -49,47 +49,45 @@ class Spectral(Stepper):
 
     patience: int = 100
 
-    def bind(self, problem: Problem, args: tuple) -> Self:
-        if problem.share < 1:
-            raise ValueError('spectral cannot sample the rows of data. Use method="auto".')
-        if not problem.is_square:
+    def bind(self, system: System, args: tuple) -> Self:
+        if not system.is_square:
             raise ValueError(
-                f"spectral needs a square system, but F has {problem.f.size} equations in "
-                f'{problem.x.size} unknowns. Use method="auto".'
+                f"spectral needs a square system, but F has {system.f.size} equations in "
+                f'{system.x.size} unknowns. Use method="auto".'
             )
-        return super().bind(problem, args)
+        return super().bind(system, args)
 
-    def init(self, problem: Problem, zero: Vector, rung: Any, may_pause: bool) -> _Memory:
+    def init(self, system: System, zero: Vector) -> _Memory:
         none = jnp.zeros((), zero.dtype)
         return _Memory(zero, none, jnp.zeros(_WINDOW, zero.dtype), none + jnp.inf, jnp.int32(0))
 
-    def step(self, problem: Problem, turn: Turn, memory: _Memory) -> Proposal:
-        f, inverse = turn.point.f, problem.approximate_inverse(turn.point.x)
+    def step(self, system: System, at: Iterate, memory: _Memory) -> Step:
+        f, inverse = at.point.f, system.approximate_inverse(at.point.x)
         if inverse is not None:
-            f = inverse(problem.unweighted(f))
+            f = inverse(f)
         # At first, and where p tells nothing, step as far as x is large: that suits any units.
-        guess = turn.extent / usable_unit(f.norm() if inverse else turn.merit)
+        guess = at.extent / usable_unit(f.norm() if inverse else at.merit)
         guess = jnp.where((guess > 1e3) | (guess < 1), guess, 1)
-        sigma = ratio(turn.last_step_norm2, turn.last_step @ (f - memory.f))
+        sigma = ratio(at.last_step_norm2, at.last_step @ (f - memory.f))
         sigma = jnp.where(jnp.isfinite(sigma) & (sigma != 0), sigma, guess)
 
-        count = jnp.where(turn.is_first, 0, memory.number + 1)
-        is_replaced = turn.is_first | (jnp.arange(_WINDOW, dtype=jnp.int32) == count % _WINDOW)
-        merits = jnp.where(is_replaced, turn.merit, memory.merits)
-        start = jnp.where(turn.is_first, turn.merit, memory.first_merit)
-        later = select(turn.is_new, _Memory(f, sigma, merits, start, count), memory)
-        return Proposal(-sigma * f, StepRecord(sigma, 0, f.size, False), 0, later)
+        count = jnp.where(at.is_first, 0, memory.number + 1)
+        is_replaced = at.is_first | (jnp.arange(_WINDOW, dtype=jnp.int32) == count % _WINDOW)
+        merits = jnp.where(is_replaced, at.merit, memory.merits)
+        start = jnp.where(at.is_first, at.merit, memory.first_merit)
+        later = select(at.is_wanted, _Memory(f, sigma, merits, start, count), memory)
+        return Step(-sigma * f, Record(sigma, 0, f.size, False), 0, later)
 
-    def accepts(self, problem: Problem, merit: Array, memory: _Memory) -> Array:
+    def accepts(self, system: System, merit: Array, memory: _Memory) -> Array:
         slack = memory.first_merit / (1 + memory.number).astype(merit.dtype)
         return jnp.isfinite(merit) & (merit < jnp.hypot(memory.merits.max(), slack))
 
-    def shortening(self, turn: Turn, memory: _Memory) -> tuple[Array, Array]:
+    def shortening(self, at: Iterate, memory: _Memory) -> tuple[Array, Array]:
         """-f need not lead downhill, so each length is tried both ways."""
         factor, is_exhausted = super().shortening(
-            turn._replace(shortenings=turn.shortenings // 2), memory
+            at._replace(shortenings=at.shortenings // 2), memory
         )
-        return jnp.where(turn.shortenings % 2 == 0, -1, -factor), is_exhausted
+        return jnp.where(at.shortenings % 2 == 0, -1, -factor), is_exhausted
 
-    def patience_for(self, problem: Problem, memory: _Memory, last_gain: Array) -> Patience:
-        return Patience(0.1, jnp.maximum(self.patience, last_gain))
+    def patience_for(self, system: System, memory: _Memory, last_gain: Array) -> Patience:
+        return Patience(0.1, jnp.maximum(self.patience, last_gain), (1, 64 * system.eps))

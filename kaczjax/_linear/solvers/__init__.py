@@ -1,1 +1,1 @@
-"""Linear solvers behind one interface, and the ladder that says which to try next."""
+"""Linear solvers behind one interface, and the order in which to try them."""

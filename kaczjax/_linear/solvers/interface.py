@@ -1,4 +1,4 @@
-"""What is asked of a linear solver, and what it answers."""
+"""What is asked of a linear solver, and what it answers. Each solve runs to its end."""
 
 from __future__ import annotations
 
@@ -6,30 +6,26 @@ import abc
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import numpy as np
-from jax import Array
-
 from ..maps import LinearMap, Scaling
 from ..vector import Operator, Vector, usable_unit
 
 
 class Task(NamedTuple):
-    """Minimise |R (b - A d)|^2 + mu |d / C|^2, where R and C are the weights in `scaling`."""
+    """Minimise |R (b - A d)|^2 + mu |d / C|^2, where R and C are the weights in `scaling`.
+
+    Only a solver that `finds_least_squares` takes notice of `damping` and `face`.
+    """
 
     A: LinearMap
     b: Vector
     scaling: Scaling | None  # it must keep squares in range; None if A and b do so already
     tolerance: Any  # the relative residual at which an iteration may stop
-    passes: Any  # pause rather than spend more
+    max_iterations: Any
     patience: Any  # the iterations without a gain after which to give up
-    most_iterations: Any = None
     damping: Any = None  # mu |b|^2 / |A^T b|^2 in the scaled problem, which has no units
     # From the gradient -A^T b, the projection onto the directions in which d is free to go.
     face: Callable[[Vector], Operator] | None = None
-    is_doubted: Any = False  # factors must show that they are not singular
-    otherwise: Vector | None = None  # a lone Krylov solver's answer if none is wanted, in its space
-    # The column weights fit the solution too, so pivots chosen by them keep its small entries.
-    knows_sizes: Any = np.False_
+    is_normal: bool = False  # |R b| is 1 or 0, as all but dense solvers need
 
     def free_directions(self, b: Vector) -> Operator | None:
         """This takes a product. `b` is the task's own, for which a branch can be made to wait."""
@@ -40,28 +36,20 @@ class Task(NamedTuple):
 
 class Answer(NamedTuple):
     solution: Vector
-    residual2: Any  # |R (b - A d)|^2 / |R b|^2
+    residual2: Any  # |R (b - A d)|^2 / |R b|^2; NaN if A is not finite
     slope: Any  # |A^T b| / (|A| |b|) in the scaled problem, or 1 if that is unknown
     passes: Any  # products with A or its transpose
-    is_done: Any  # False if the solver has paused
     is_solved: Any  # to the tolerance, or else as well as any d could
 
 
 class LinearSolver(abc.ABC):
     name: ClassVar[str]
+    is_direct: ClassVar[bool] = False  # it factors A, and so ignores the tolerance
     finds_least_squares: ClassVar[bool] = False  # so A may be singular, or not square
 
-    def init(self, x: Vector, f: Vector, may_pause: bool) -> Any:
-        """Room for what it keeps from call to call, from zeros like d and b. None if nothing."""
-        return None
-
     @abc.abstractmethod
-    def least_passes(self) -> int:
-        """Those that `advance` needs to get anywhere."""
+    def solve(self, task: Task, wanted: Any, memo: Any) -> tuple[Answer, Any]:
+        """The answer, which may be anything unless it is `wanted`; and the next `memo`.
 
-    @abc.abstractmethod
-    def advance(self, task: Task, wanted: Array, paused: Any, resumes: Any) -> tuple[Answer, Any]:
-        """Work on the task: afresh, or from `paused` if it `resumes`. Return the room with it.
-
-        The room is None if the caller keeps nothing.
+        The memo is what sparse factors keep from one solve to the next. Others pass it on.
         """

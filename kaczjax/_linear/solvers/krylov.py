@@ -1,7 +1,7 @@
 """BiCGStab and CGLS, which need only products with A.
 
-These are our own because lineax's solvers cannot stop on a budget known only at run time, or
-resume; `max_passes` and Ctrl-C need both.
+These are our own because lineax's solvers take their limit at compile time, and `max_passes` sets
+it at run time. Nor do they give up when they stagnate, or return their best iterate.
 """
 
 from __future__ import annotations
@@ -32,51 +32,47 @@ def usual_patience(unknowns: int) -> int:
     return 60 + 2 * math.isqrt(unknowns)
 
 
-class Progress(NamedTuple):
-    residual2: Any  # from 1 at the start, unless b is zero
+def iteration_limit(unknowns: int, passes_left: Any, length: Any = 1) -> Array:
+    """What the budget allows, and what takes `length` times some seconds: Ctrl-C must wait."""
+    longest = length * np.int32(np.clip(2**30 // unknowns, 1000, 2**16))
+    return jnp.minimum(passes_left // PASSES_PER_ITERATION, longest)
+
+
+class _Progress(NamedTuple):
+    residual2: Any  # from 1 at the start
     mark: Any  # the squared residual at the last gain
-    iterations: Any
-    last_gain: Any
-    has_ended: Any  # it can get no further
+    limit: Any  # of the iterations
+    iterations: Any = np.int32(0)
+    last_gain: Any = np.int32(0)
+    has_ended: Any = np.False_  # it can get no further
 
-    @staticmethod
-    def begin(b2: Any) -> Progress:
-        return Progress(b2, b2, np.int32(0), np.int32(0), np.False_)
-
-    def after(self, residual2: Array, has_ended: Array) -> Progress:
+    def after(self, residual2: Array, has_ended: Array) -> _Progress:
         count, gained = self.iterations + 1, residual2 < _GAIN * self.mark
         mark, last_gain = select(gained, (residual2, count), (self.mark, self.last_gain))
-        return Progress(residual2, mark, count, last_gain, has_ended)
+        return _Progress(residual2, mark, self.limit, count, last_gain, has_ended)
 
-    def is_over(self, task: Task) -> Array:
+    def goes_on(self, task: Task) -> Array:
         # Plateaus lengthen as a solve goes on, so patience grows with it.
-        is_over = self.iterations - self.last_gain > task.patience + self.last_gain
-        if task.most_iterations is not None:
-            is_over |= self.iterations >= task.most_iterations
-        return is_over | self.has_ended | ~(self.residual2 > jnp.square(task.tolerance))
+        is_patient = self.iterations - self.last_gain <= task.patience + self.last_gain
+        is_short = self.residual2 > jnp.square(task.tolerance)
+        return is_patient & is_short & (self.iterations < self.limit) & ~self.has_ended
 
 
 class Krylov(LinearSolver):
     """What the iterations share. Each has a state with `solution` and `progress`.
 
-    They see a b of norm 1, or else zero; `b2` says which.
+    They see a b of norm 1, or else zero.
     """
 
     name = "Krylov"
 
     @abc.abstractmethod
-    def begin(self, b: Vector, b2: Any, zero: Vector) -> Any: ...
+    def begin(self, b: Vector, zero: Vector, progress: _Progress) -> Any: ...
 
     @abc.abstractmethod
     def iterate(self, A: LinearMap, b: Vector, state: Any, damping: Any) -> Any: ...
 
-    def init(self, x: Vector, f: Vector, may_pause: bool) -> Any:
-        return self.begin(f, np.zeros((), f.dtype), x) if may_pause else None
-
-    def least_passes(self) -> int:
-        return PASSES_PER_ITERATION
-
-    def advance(self, task: Task, wanted: Array, paused: Any, resumes: Any) -> tuple[Answer, Any]:
+    def solve(self, task: Task, wanted: Any, memo: Any) -> tuple[Answer, Any]:
         A, b, free = task.A, not_before(wanted, task.b)[1], None
         if self.finds_least_squares and (free := task.free_directions(b)) is not None:
             A = replace(A.after(free, free), preconditioner=A.preconditioner)
@@ -86,43 +82,28 @@ class Krylov(LinearSolver):
             A, b = A.scaled(task.scaling), task.scaling.rows * b
         if (inverse := A.preconditioner) is not None:
             A = A.after(inverse, transposed(inverse, A.image))  # so residuals keep their meaning
-        norm = jnp.sqrt(b @ b)
-        b = b * ratio(1, norm)
-
-        state = self.begin(b, jnp.sign(norm), A.domain.zeros().after(norm > 0))
-        if paused is not None:
-            state = select(resumes, paused, state)
-        if task.otherwise is not None:
-            state = state._replace(solution=select(wanted, state.solution, task.otherwise))
-        before = state.progress.iterations
-        extra = 0 if free is None else (wanted & (before == 0)).astype(np.int32)
-        until = jnp.where(wanted, before + (task.passes - extra) // PASSES_PER_ITERATION, 0)
-        state = while_loop(
-            lambda last: ~last.progress.is_over(task) & (last.progress.iterations < until),
-            lambda last: self.iterate(A, b, last, task.damping),
-            state,
+        one, limit = (
+            np.ones((), b.dtype),
+            select(wanted, jnp.maximum(task.max_iterations, 0), np.int32(0)),
         )
 
-        solution, progress = norm * state.solution, state.progress
-        solution = solution if inverse is None else inverse(solution)
-        solution = solution if task.scaling is None else task.scaling.columns * solution
-        if task.otherwise is not None:
-            solution = select(wanted, solution, state.solution)
-            state = state if paused is None else select(wanted, state, paused)
+        state = while_loop(
+            lambda last: last.progress.goes_on(task),
+            lambda last: self.iterate(A, b, last, task.damping),
+            self.begin(b, A.domain.zeros().after(limit), _Progress(one, one, limit)),
+        )
+
+        d, progress = state.solution, state.progress
+        d = d if inverse is None else inverse(d)
+        d = d if task.scaling is None else task.scaling.columns * d
+        d = d if free is None else free(d)
         is_solved = progress.residual2 <= jnp.square(task.tolerance)
-        slope: Any = 1
+        slope: Any = one
         if self.finds_least_squares:
             is_solved |= progress.has_ended & jnp.isfinite(progress.residual2)
             slope = jnp.sqrt(ratio(state.first_gradient2, state.largest_gain2))
-        answer = Answer(
-            solution if free is None else free(solution),
-            progress.residual2,
-            slope,
-            PASSES_PER_ITERATION * (progress.iterations - before) + extra,
-            wanted & progress.is_over(task),
-            wanted & is_solved,
-        )
-        return answer, None if paused is None else state
+        passes = PASSES_PER_ITERATION * progress.iterations + int(free is not None)
+        return Answer(d, progress.residual2, slope, passes, is_solved), memo
 
 
 class _BiCGStabState(NamedTuple):
@@ -131,15 +112,15 @@ class _BiCGStabState(NamedTuple):
     residual: Vector  # of the latest
     direction: Vector
     rho: Any
-    progress: Progress
+    progress: _Progress
 
 
 @dataclass(frozen=True)
 class BiCGStab(Krylov):
     """Van der Vorst's method, for a square A. Its residual may rise, so it keeps the best d."""
 
-    def begin(self, b: Vector, b2: Any, zero: Vector) -> _BiCGStabState:
-        return _BiCGStabState(zero, zero, b, b, b2, Progress.begin(b2))
+    def begin(self, b: Vector, zero: Vector, progress: _Progress) -> _BiCGStabState:
+        return _BiCGStabState(zero, zero, b, b, progress.residual2, progress)
 
     def iterate(self, A: LinearMap, b: Vector, state: Any, damping: Any) -> _BiCGStabState:
         best, d, r, p, last_rho, progress = state
@@ -154,6 +135,7 @@ class BiCGStab(Krylov):
         p = r + ratio(rho, last_rho) * ratio(alpha, omega) * (p - omega * v)
         is_broken = ~(r2 <= _DIVERGED) | (alpha == 0) | (omega == 0)
         best, least = select(r2 < progress.residual2, (d, r2), (best, progress.residual2))
+        least = jnp.where(jnp.isnan(r2) & (progress.iterations == 0), r2, least)  # A is not finite
         return _BiCGStabState(best, d, r, p, rho, progress.after(least, is_broken))
 
 
@@ -165,7 +147,7 @@ class _CGLSState(NamedTuple):
     length2: Any  # of the direction
     first_gradient2: Any  # |A^T b|^2
     largest_gain2: Any  # the largest |A p|^2 / |p|^2, an estimate of |A|^2
-    progress: Progress
+    progress: _Progress
 
 
 @dataclass(frozen=True)
@@ -174,9 +156,9 @@ class CGLS(Krylov):
 
     finds_least_squares = True
 
-    def begin(self, b: Vector, b2: Any, zero: Vector) -> _CGLSState:
+    def begin(self, b: Vector, zero: Vector, progress: _Progress) -> _CGLSState:
         none = np.zeros((), b.dtype)
-        return _CGLSState(zero, b, zero, none, none, none, none, Progress.begin(b2))
+        return _CGLSState(zero, b, zero, none, none, none, none, progress)
 
     def iterate(self, A: LinearMap, b: Vector, state: Any, damping: Any) -> _CGLSState:
         d, r, p, last_gradient2, length2, first_gradient2, largest_gain2, progress = state

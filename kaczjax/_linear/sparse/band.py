@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._shards import varying_like
@@ -34,7 +35,7 @@ class Band(Core):
     def solve(self, request: Request) -> tuple[Array, None]:
         width, b = self.passes, request.columns
         sums = compress_in_turn(request, width)
-        offsets = jnp.arange(-self.lower, self.upper + 1, dtype=jnp.int32) % width
+        offsets = np.arange(-self.lower, self.upper + 1, dtype=np.int32) % width
         colours = lax.rem(
             offsets[:, None] + jnp.arange(b.shape[1], dtype=jnp.int32)[None], jnp.int32(width)
         )
@@ -65,7 +66,7 @@ def _triangulate(rows: Array, lower: int, width: int) -> Array:
         for i in range(1, lower + 1):
             is_larger = jnp.abs(window[i, 0]) > jnp.abs(pivot[0])
             place, pivot = jnp.where(is_larger, i, place), jnp.where(is_larger, window[i], pivot)
-        is_swapped = jnp.arange(1, lower + 1, dtype=jnp.int32) == place
+        is_swapped = np.arange(1, lower + 1, dtype=np.int32) == place
         rest, reduced = jnp.where(is_swapped[:, None], window[:1], window[1:]), pivot[1:] / pivot[0]
         return shifted(rest[:, 1:] - rest[:, :1] * reduced[None]), reduced
 

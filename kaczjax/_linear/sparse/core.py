@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Flat = Callable[[Array], Array]
@@ -59,7 +60,7 @@ def compress(apply: Flat, colours: Array, count: int, dtype: Any) -> Array:
     """For each colour, the sum of A's columns. No row may have two entries of one colour."""
     if count == 1:
         return apply(jnp.ones(colours.shape, dtype))[None]
-    palette = jnp.arange(count, dtype=colours.dtype)
+    palette = np.arange(count, dtype=colours.dtype)
     return lax.map(lambda colour: apply((colours == colour).astype(dtype)), palette)
 
 

@@ -1,0 +1,1 @@
+"""Derivatives of a root. They know nothing of methods."""

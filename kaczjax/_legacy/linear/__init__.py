@@ -1,0 +1,1 @@
+"""Vectors, Jacobian products, scaling and linear solves. It knows nothing of F or of methods."""

@@ -1,0 +1,1 @@
+"""Linear solvers behind one interface, and the ladder that says which to try next."""

@@ -1,0 +1,1 @@
+"""Direct solves with a large square Jacobian whose entries are mostly zero."""

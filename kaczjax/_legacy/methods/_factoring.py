@@ -1,0 +1,24 @@
+"""The options of the methods that may form or factor a Jacobian."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ..._linear.sizes import MOST_UNKNOWNS
+from ..inputs.linear_solver import with_linear_solver
+from ..inputs.problem import Problem
+from ._contract import Method
+from ._pytree import static
+
+
+@dataclass(frozen=True, kw_only=True)
+class Factoring(Method):
+    linear_solver: str = static("auto")
+    dense_limit: int = static(MOST_UNKNOWNS)
+
+    uses_sparse_factors: ClassVar[bool] = True
+
+    def adapt(self, problem: Problem) -> Problem:
+        choice, limit = self.linear_solver, self.dense_limit
+        return with_linear_solver(problem, choice, limit, self.uses_sparse_factors)

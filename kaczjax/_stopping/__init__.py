@@ -1,0 +1,1 @@
+"""When a search stops, and the default rule that then tests its point."""

@@ -1,0 +1,35 @@
+"""The residual norms at which a search stops: for a root, or at the noise level."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._inputs.system import System
+
+_SLOW = 1000  # steps
+
+
+class Tolerances(NamedTuple):
+    atol: Array
+    rtol: Array
+
+
+def smallness(system: System) -> float:
+    """The |F|, and the share of the first, at which the default rule takes over from a search."""
+    return 1e-10 if system.is_double else 1e-6
+
+
+def root_target(
+    system: System, given: Tolerances | None, start_norm: Array, steps: Any = 0
+) -> Array:
+    if given is None:  # corrections relieve a slow search sooner
+        most = jnp.maximum(1, jnp.asarray(steps, start_norm.dtype) * (1 / _SLOW))
+        return smallness(system) * jnp.minimum(most, start_norm)
+    return given.atol + given.rtol * start_norm
+
+
+def noise_target(system: System) -> Any:
+    return -1 if system.noise is None else system.noise.factor * system.noise.level
