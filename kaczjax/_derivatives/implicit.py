@@ -208,7 +208,7 @@ class _Motion(NamedTuple):
         dy = solve(point.as_differentiable_map(), b).map(lambda entry: jnp.where(found, entry, 0))
         return dy if point.has_vjp else forward_only(dy)
 
-    def _keeps_roots(self, inversion: Inversion, wanted: Any) -> Array:
+    def _keeps_roots(self, inversion: Inversion, wanted: Any) -> Any:
         """Whether J can undo a random change of the values. F may have no jvp by them."""
 
         def moved(seed: int, value: Array) -> Array:

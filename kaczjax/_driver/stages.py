@@ -13,7 +13,7 @@ from .._control import not_before
 from .._inputs.constraints import Box, is_empty
 from .._linear.vector import Vector
 from .._solution import Status
-from .._stopping.rule import ACCEPTABLE
+from .._stopping.targets import ACCEPTABLE
 from .._transforms import lookup, select
 from ..methods._contract import CLOSE, RUNNING, Linear, Origin, Stepper
 from ..methods._linearized import CORRECTOR

@@ -1,4 +1,4 @@
-"""The residual norms at which a search stops: for a root, or at the noise level."""
+"""The levels at which a search or the default rule stops."""
 
 from __future__ import annotations
 
@@ -9,12 +9,18 @@ from jax import Array
 
 from .._inputs.system import System
 
+ACCEPTABLE = 1e-3  # the error of a root, if noise allows no better
 _SLOW = 1000  # steps
 
 
 class Tolerances(NamedTuple):
     atol: Array
     rtol: Array
+
+
+def tolerance(system: System) -> float:
+    """The error of a root, under the default rule."""
+    return 1e-9 if system.is_double else 1e-5
 
 
 def smallness(system: System) -> float:

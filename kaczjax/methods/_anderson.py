@@ -27,8 +27,7 @@ from jax import Array, lax
 from .._inputs.system import System
 from .._linear.elimination import eliminate
 from .._linear.vector import Vector, ratio
-from .._stopping.rule import ACCEPTABLE
-from .._stopping.targets import smallness
+from .._stopping.targets import ACCEPTABLE, smallness
 from .._transforms import select
 from ._contract import CLOSE, RUNNING, Iterate, Method, Patience, Record, Stage, Step, Stepper
 

@@ -115,51 +115,17 @@ class Linearized(Stepper):
         return Patience(self.min_gain, steps, rest, _stall_status(system, memory.slope))
 
     def step(self, system: System, at: Iterate, before: _Memory) -> Step:
-        solvers, index = self.solvers(system), at.linear.index
         is_searching = may_hold(~self.is_correction)
         memory = self._at_new_point(system, at, before) if is_searching else before
         answer, memo = self._solve(system, at, memory)
         d = answer.solution
         if may_hold(self.most_move < np.inf):
-            d = d.map(
-                lambda d, x: jnp.clip(d, -(most := self.most_move * (1 + abs(x))), most), at.point.x
-            )
+            limits = abs(at.point.x).map(lambda size: self.most_move * (1 + size))
+            d = d.map(lambda d, limit: jnp.clip(d, -limit, limit), limits)
         norm2 = d @ d
-
-        # If the answer is of no use, the next solver is asked at the same point.
-        is_cut = ~answer.is_solved & (answer.passes + PASSES_PER_ITERATION > at.passes_left)
         is_usable = answer.is_solved | self._will_do(system, at, memory, answer, norm2)
-        is_finite, has_corners = ~jnp.isnan(answer.residual2), at.linear.has_corners
-        finds_corner: Any = np.False_
-        if has_corners is not None and solvers.iterates:
-            finds_corner = at.is_wanted & ~is_finite & ~has_corners
-            has_corners |= finds_corner
-        falls_back = ~is_usable & ~is_cut & ~finds_corner & (index < solvers.last)
-        is_ready = ~falls_back & ~is_cut & ~finds_corner
-        index = index + falls_back.astype(np.int32)
-        if has_corners is not None and solvers.iterates:  # the next point may have none
-            has_corners &= ~(at.is_wanted & is_ready & ~self.is_correction)
-        if len(solvers) > 1 and not any(own.solver.is_direct for own in solvers[-2:]):
-            # If neither Krylov solver converges, the quicker deserves more time.
-            gave_up = is_ready & ~answer.is_solved & ~self.is_damped & (index == solvers.last)
-            gave_up &= ~self.is_correction
-            index -= (gave_up & (solvers[-2].brief is None)).astype(np.int32)
-
-        # A slope that is not finite defeats every solver, and says nothing of the next point.
-        restarts = finds_corner | (is_ready & ~is_finite & ~self.is_correction)
-        index = jnp.where(restarts & ~self.is_damped, 0, index)
-
-        length: Any = np.ones((), d.dtype)
-        if may_hold(self.most_stretch > 1):
-            size, last_size = jnp.sqrt(norm2), jnp.sqrt(at.last_step_norm2)
-            overlap = d @ at.last_step
-            swings = (
-                (overlap < -0.5 * size * last_size) & (size < last_size) & (self.most_stretch > 1)
-            )
-            is_in_line = (swings | (overlap > 0.95 * size * last_size)) & (at.shortenings == 0)
-            length = stretch(
-                is_in_line, jnp.sign(overlap) * size, last_size, memory.stretch, self.most_stretch
-            )
+        linear, is_ready = self._next_solver(system, at, answer, is_usable)
+        length = self._stretch(at, memory, d, norm2)
         memory = memory._replace(
             slope=jnp.where(is_ready, answer.slope, memory.slope),
             stretch=length,
@@ -173,10 +139,41 @@ class Linearized(Stepper):
             select(at.is_wanted, memory, before) if is_searching else before,
             self._status(system, memory, answer, is_usable),
             is_ready,
-            is_finite,
+            ~jnp.isnan(answer.residual2),
             length**2 * norm2,
-            Linear(jnp.where(at.is_wanted, index, at.linear.index), memo, has_corners),
+            select(at.is_wanted, linear, at.linear)._replace(memo=memo),
         )
+
+    def _next_solver(
+        self, system: System, at: Iterate, answer: Answer, is_usable: Any
+    ) -> tuple[Linear, Any]:
+        """Also whether the step is ready. If not, that solver is asked at the same point."""
+        solvers, (index, memo, has_corners) = self.solvers(system), at.linear
+        is_cut = ~answer.is_solved & (answer.passes + PASSES_PER_ITERATION > at.passes_left)
+        is_lost, watches = jnp.isnan(answer.residual2), has_corners is not None and solvers.iterates
+        finds_corner = is_lost & ~has_corners if watches else np.False_
+        falls_back = ~is_usable & ~is_cut & ~finds_corner & (index < solvers.last)
+        is_ready = ~falls_back & ~is_cut & ~finds_corner
+        moves_on = is_ready & ~self.is_correction & ~self.is_damped
+        index = index + falls_back.astype(np.int32)
+        if len(solvers) > 1 and not any(own.solver.is_direct for own in solvers[-2:]):
+            # If neither Krylov solver converges, the quicker deserves more time.
+            gave_up = moves_on & ~answer.is_solved & (index == solvers.last)
+            index -= (gave_up & (solvers[-2].brief is None)).astype(np.int32)
+        # A slope that is not finite defeats every solver, and says nothing of the next point.
+        index = jnp.where((finds_corner & ~self.is_damped) | (moves_on & is_lost), 0, index)
+        if watches:
+            has_corners = finds_corner | (has_corners & (~is_ready | self.is_correction))
+        return Linear(index, memo, has_corners), is_ready
+
+    def _stretch(self, at: Iterate, memory: _Memory, d: Vector, norm2: Array) -> Any:
+        if not may_hold(self.most_stretch > 1):
+            return np.ones((), d.dtype)
+        size, last_size, overlap = jnp.sqrt(norm2), jnp.sqrt(at.last_step_norm2), d @ at.last_step
+        swings = (overlap < -0.5 * size * last_size) & (size < last_size) & (self.most_stretch > 1)
+        is_in_line = (swings | (overlap > 0.95 * size * last_size)) & (at.shortenings == 0)
+        length = jnp.sign(overlap) * size
+        return stretch(is_in_line, length, last_size, memory.stretch, self.most_stretch)
 
     def _needs_vjp(self, system: System) -> bool:
         is_damped = is_known(self.is_damped) and self.is_damped
