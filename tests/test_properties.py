@@ -69,7 +69,7 @@ def checked_solve(method, m, n, dtype, seed, decades, consistent, deficient):
     sol = quiet_solve(F, x0, method, args=args, max_passes=5000)
 
     assert np.isfinite(sol.x).all()
-    assert sol.passes <= 5000
+    assert sol.passes <= 5000 + 60  # one step's fixed work
     exact = [np.asarray(value, float) for value in args]
     start, end = (
         np.linalg.norm(residual(np, np.asarray(x, float), *exact)) / scale for x in (x0, sol.x)

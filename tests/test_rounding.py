@@ -80,7 +80,8 @@ def test_a_root_that_float32_blurs_is_not_rounded_to_zero(method):
         sol = quiet_solve(lambda x, a, b: (a + x) ** 2 - a**2 - b, np.float32(1), method, args=args)
         solved += bool(sol.success)
         if sol.success:
-            assert sol.x == pytest.approx(np.sqrt(a**2 + b) - a, rel=5e-3)
+            blur = 2 * np.finfo(np.float32).eps * a  # within which F, as computed, has its roots
+            assert sol.x > 0 and sol.x == pytest.approx(np.sqrt(a**2 + b) - a, rel=5e-3, abs=blur)
         else:
             assert "float64 would help" in sol.message
     assert solved >= 20
@@ -100,9 +101,8 @@ def test_rounding_does_not_excuse_a_residual_near_that_of_the_start():
     def solve(start):
         return quiet_solve(expectation_maximisation, start, bounds=(0, [1, np.inf, np.inf]))
 
-    sol = solve(np.array([0.3, 1, 2.5]))
-    assert not sol.success or np.allclose(sol.x, [0.35989, 1.25610, 2.66340], atol=1e-5)
     starts = np.random.default_rng(0).uniform([0.05, 0.1, 0.1], [0.95, 5, 5], (40, 3))
+    starts = np.concatenate([[[0.3, 1, 2.5]], starts])
     solved = [(start, sol) for start in starts if (sol := solve(start)).success]
     assert len(solved) >= 20
     for start, sol in solved:
@@ -159,19 +159,20 @@ def test_abnkam_finds_two_cube_roots():
 
 
 @pytest.mark.slow
-def test_a_noisy_f_is_told_an_atol_that_works():
-    rounded = jax.custom_jvp(lambda x: jnp.round(jnp.sinh(x), 6))
-    rounded.defjvp(lambda x, t: (rounded(*x), jnp.cosh(*x) * t[0]))
+def test_a_noisy_f_is_solved_or_told_an_atol_that_works():
+    rounded = jax.custom_jvp(lambda x, grain: jnp.round(jnp.sinh(x) / grain) * grain)
+    rounded.defjvp(lambda x, t: (rounded(*x), jnp.cosh(x[0]) * t[0]))
 
-    def solve(p, **options):
-        return quiet_solve(lambda x, p: rounded(x) - p, 1.0, args=p, **options)
+    def solve(*args, **options):
+        return quiet_solve(lambda x, p, grain: rounded(x, grain) - p, 1.0, args=args, **options)
 
-    for p in np.random.default_rng(0).uniform(0.5, 3, 10):
-        message = solve(p).message
-        assert "F is noisy" in message
-        sol = solve(p, atol=float(re.search(r"atol=(\S+)\.", message)[1]))
+    for p, grain in itertools.product(np.random.default_rng(0).uniform(0.5, 3, 10), (1e-6, 2e-4)):
+        sol = solve(p, grain)
+        if not sol.success:
+            assert grain > 1e-6 and "noisy" in sol.message
+            sol = solve(p, grain, atol=float(re.search(r"atol=(\S+)\.", sol.message)[1]))
         assert sol.success
-        assert sol.x == pytest.approx(np.arcsinh(p), abs=1e-5)
+        assert sol.x == pytest.approx(np.arcsinh(p), abs=10 * grain)
 
 
 @pytest.mark.parametrize(("method", "n"), [("abnkam", 50), ("auto", 50), ("auto", 1000)])

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._inputs.system import System
 from .._linear.linearization import Linearization
+from .._linear.solvers.krylov import Krylov
 from .._packing import together
 from .._solution import Status
 from .._stopping.rule import Correction, judge
@@ -62,9 +63,11 @@ def _judged(setup: Setup, state: State, point: Linearization, wanted: Any) -> St
         review.has_step & (review.outcome != int(Status.STALLED)),
         review.has_step & (review.outcome != RUNNING),
     )
+    solvers = CORRECTOR.solvers(system)
+    is_factored = solvers.holds(review.solver, lambda own: not isinstance(own.solver, Krylov))
     may_move = state.stage > 0 if system.is_iteration else np.True_
     given = Correction(
-        state.step, is_solved, is_inconsistent, may_move, state.start_norm, state.least
+        state.step, is_solved, is_inconsistent, is_factored, may_move, state.start_norm, state.least
     )
     J = system.jacobian(point, system.is_small, linear.has_corners)
     verdict = judge(system, J, given, review.refinement, wanted)
@@ -72,7 +75,7 @@ def _judged(setup: Setup, state: State, point: Linearization, wanted: Any) -> St
     # A solver that has failed, or whose corrections do not shrink, may have missed small rows.
     solver = review.solver
     is_stuck = ~verdict.goes_on | (verdict.refinement.idle > 0)
-    falls_back = review.has_step & is_stuck & CORRECTOR.solvers(system).is_brief(solver)
+    falls_back = review.has_step & is_stuck & solvers.is_brief(solver)
     finds_corner: Any = np.False_
     if linear.has_corners is not None:
         finds_corner = wanted & ~verdict.is_finite & ~linear.has_corners & ~verdict.goes_on
@@ -88,6 +91,7 @@ def _judged(setup: Setup, state: State, point: Linearization, wanted: Any) -> St
     )
     return state._replace(
         x=verdict.x,
+        step=select(system.structure is not None and wanted, verdict.open_rows, state.step),
         best=select(verdict.is_root, verdict.x, state.best),
         status=jnp.where(verdict.is_root, int(Status.CONVERGED), state.status),
         passes=state.passes

@@ -27,6 +27,8 @@ from . import history
 from .setup import Limits, Setup
 from .state import Review, State
 
+_FAST = 0.3  # a step that leaves less of the merit is not at rest, however short it is
+
 
 def search(
     setup: Setup,
@@ -123,7 +125,7 @@ def _visit(
         if not method.ends_itself:
             rest, tiny = patience.rest
             is_resting = stepped & (steps - last_gain >= rest) & (step_norm2 <= tiny**2 * (x @ x))
-            is_close = is_small | is_resting
+            is_close = is_small | (is_resting & (merit > _FAST * last.merit))
         is_noise &= ~is_small
         is_small = np.False_
     status = first_status(

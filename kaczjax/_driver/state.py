@@ -58,7 +58,7 @@ class State(NamedTuple):
     """
 
     x: Vector
-    step: Any  # a vector: the one to try, or else the last one taken
+    step: Any  # a vector: the one to try, or the last one taken; or see `Verdict.open_rows`
     best: Vector
     least: Any  # the merit of `best`
     norm: Any  # of the residual at x

@@ -128,7 +128,7 @@ def _is_asymptote(
         awake, asleep, last_height = select(
             height == 0, (last.awake, share, last.height), (share, last.asleep, height)
         )
-        rises = is_last & (height > _CLIMB * last.height) & (last.height > tiny / system.eps)
+        rises = is_last & (height > _CLIMB**2 * last.height) & (last.height > tiny / system.eps)
         later = _Bracket(rows, awake, asleep, last_height, count + 1, (highest > 0) & ~rises)
         return later._replace(**select(count < 2, _edges(last), _edges(later)))
 

@@ -29,7 +29,7 @@ from .._linear.vector import Vector
 from .._transforms import both, select
 from .dip import lies_in_a_dip
 from .measures import Rows, Unknowns, fades, sizes
-from .targets import ACCEPTABLE, tolerance
+from .targets import ACCEPTABLE, root_target, tolerance
 
 _GAIN = 0.9
 _EARLY = 10  # tolerances
@@ -60,6 +60,7 @@ class Correction(NamedTuple):
     step: Vector  # Newton's; anything unless it is solved
     is_solved: Any
     is_inconsistent: Any  # it leaves much of the residual
+    is_factored: Any  # it comes from no Krylov solve
     may_move: Any  # if not, x is only tested, and at the acceptable level
     start_norm: Array
     least: Array  # the least merit that the search has seen
@@ -72,6 +73,7 @@ class Verdict(NamedTuple):
     goes_on: Any
     is_near: Any  # the residual is small enough for a correction to be worth its cost
     is_finite: Any  # J is
+    open_rows: Vector  # 1 where the residual is more than rounding, and 0 elsewhere
     passes: Any
 
 
@@ -87,15 +89,23 @@ def judge(
     rows = Rows.of(
         system, J, d, ~(shrinks & (size.length > _EARLY * tol * size.x) & given.may_move)
     )
-    idle = jnp.where(shrinks | (rows.error < _GAIN * last.least_error), 0, last.idle + 1)
+    idle = jnp.where(
+        shrinks | (rows.error < _GAIN * jnp.minimum(last.least_error, 1)), 0, last.idle + 1
+    )
 
-    is_stuck = (idle >= _STUCK) | ~given.may_move
-    is_small = (rows.error <= tol) | (is_stuck & _is_noise(system, x, d, size, rows, given.least))
+    is_noise, is_blur = _excuses(system, x, d, size, rows, given.least)
+    # Factors give each unknown its digits in the end, some decades at a time.
+    waited = idle >= jnp.where(given.is_factored & ~given.is_inconsistent, _PATIENCE, _STUCK)
+    is_small = (is_noise & (idle >= _STUCK)) | (is_blur & waited)
+    is_small |= (rows.error <= tol) | both(~given.may_move, is_noise | is_blur)
     rests = both(~given.may_move, _iteration_rests(system, J, size, rows))
     has_fallen = rows.total <= ACCEPTABLE * given.start_norm
     # Far along a null space the terms would explain any residual that no step can remove.
     has_run_off = (given.is_inconsistent | rests) & ~has_fallen & (size.x0 < ACCEPTABLE * size.x)
-    is_due = wanted & ((rows.f == 0) | (given.is_solved & is_small) | rests) & ~has_run_off
+    slight = max(8 * system.eps, 1e-9) * rows.largest_terms
+    slight += 64 * root_target(system, None, given.start_norm)
+    is_small &= given.is_solved & (~given.is_inconsistent | (rows.f <= slight))
+    is_due = wanted & ((rows.f == 0) | is_small | rests) & ~has_run_off
 
     is_near = has_fallen | (rows.f <= ACCEPTABLE * rows.largest_terms)
     may_go_on = wanted & given.is_solved & given.may_move & (is_near | (rows.f <= given.start_norm))
@@ -127,21 +137,22 @@ def judge(
         goes_on,
         is_near,
         ~jnp.isnan(rows.largest_terms),
+        J.image.map(lambda f, terms: (abs(f) > 8 * system.eps * terms).astype(f.dtype), rows.terms),
         rows.passes + looks + zeroes.astype(np.int32),
     )
 
 
-def _is_noise(
+def _excuses(
     system: System, x: Vector, d: Vector, size: Unknowns, rows: Rows, least: Array
-) -> Array:
-    """Whether corrections that have stopped shrinking are at the acceptable level."""
+) -> tuple[Array, Array]:
+    """For corrections that have stopped shrinking: noise in F; and unknowns near zero."""
     rounding, exact = size.rounding(system.eps), tolerance(system) * rows.largest_terms
     jump = (1e-5 if system.is_double else 1e-4) * rows.largest_terms  # too large to be noise
     is_blur = (size.d <= rounding) | ((size.d <= size.blur(system.eps)) & (rows.f <= exact))
-    is_noise = ((rows.error <= ACCEPTABLE) & (rows.f <= jump)) | is_blur
+    is_level = rows.f <= _NOISE_RANGE * least + exact
     if system.constraint is not None:  # a correction that it blocks cannot shrink either
-        is_noise &= (system.project(x + d) - (x + d)).max_abs() <= rounding
-    return is_noise & (rows.f <= _NOISE_RANGE * least + exact)
+        is_level &= (system.project(x + d) - (x + d)).max_abs() <= rounding
+    return is_level & (rows.error <= ACCEPTABLE) & (rows.f <= jump), is_level & is_blur
 
 
 def _iteration_rests(system: System, J: LinearMap, size: Unknowns, rows: Rows) -> Any:
@@ -165,13 +176,15 @@ def _values_agree(
     """`lies_in_a_dip`, within the uncertainty that d leaves."""
     tol = tolerance(system)
 
-    def uncertainty(own: Array, d: Array, x0: Array) -> Array:
-        blurred = size.blur(system.eps) / ACCEPTABLE / 16
-        usual = jnp.where(abs(d) > ACCEPTABLE * own, blurred, tol * own + abs(d))
-        return select(rests, tol * (own + abs(x0)), usual)
-
     def reach(count: Array) -> Vector:
-        return sizes(system, J.domain, count).map(uncertainty, d.after(count), system.x0())
+        def of_entries(own: Array, d: Array, x0: Array) -> Array:
+            # A Krylov solve may have left a tiny unknown alone, which the last probes allow for.
+            wide = size.blur(system.eps) / ACCEPTABLE / 16
+            is_blurred = (abs(d) > ACCEPTABLE * own) | ((own / ACCEPTABLE < wide) & (count >= 10))
+            usual = jnp.where(is_blurred, wide, tol * own + abs(d))
+            return select(rests, tol * (own + abs(x0)), usual)
+
+        return sizes(system, J.domain, count).map(of_entries, d.after(count), system.x0())
 
     def is_tight(f: Array, terms: Array, error: Array) -> Array:
         return rests | ((abs(f) <= tol * terms) & (error <= ACCEPTABLE))

@@ -10,7 +10,7 @@ from jax import Array
 from .._inputs.system import System
 
 ACCEPTABLE = 1e-3  # the error of a root, if noise allows no better
-_SLOW = 1000  # steps
+_SLOW = 100  # steps
 
 
 class Tolerances(NamedTuple):
@@ -32,8 +32,9 @@ def root_target(
     system: System, given: Tolerances | None, start_norm: Array, steps: Any = 0
 ) -> Array:
     if given is None:  # corrections relieve a slow search sooner
-        most = jnp.maximum(1, jnp.asarray(steps, start_norm.dtype) * (1 / _SLOW))
-        return smallness(system) * jnp.minimum(most, start_norm)
+        slowness = (jnp.asarray(steps, start_norm.dtype) * (1 / _SLOW)) ** 4
+        relief = jnp.clip(slowness, 1, smallness(system) ** -0.4)
+        return smallness(system) * jnp.minimum(1, start_norm) * relief
     return given.atol + given.rtol * start_norm
 
 

@@ -111,7 +111,7 @@ class Linearized(Stepper):
         if may_hold(self.flow != 0):
             steps = jnp.where(memory.time.has_run_away, 0, steps)
         # Damping and time steps can make a step tiny far from any root.
-        rest = select(self.is_damped | (self.flow != 0), _NEVER, np.int32(1)), 4 * system.eps**0.5
+        rest = select(self.is_damped | (self.flow != 0), _NEVER, np.int32(0)), 4 * system.eps**0.5
         return Patience(self.min_gain, steps, rest, _stall_status(system, memory.slope))
 
     def step(self, system: System, at: Iterate, before: _Memory) -> Step:
@@ -269,9 +269,14 @@ class Linearized(Stepper):
             # The next projection changes which unknowns are free, so a long solve is wasted.
             brief = jnp.minimum(limit, usual_patience(x.size))
             limit = jnp.where(is_held & self.is_damped, brief, limit)
+        b = -1.0 * at.point.f
+        if system.structure is not None and may_hold(self.is_correction):
+            # Sparse factors would spread the rounding errors of large rows over the small ones.
+            is_direct = at.linear.index == self.solvers(system).direct
+            b = select(self.is_correction & at.is_deep & is_direct, b * at.last_step, b)
         return Task(
             J,
-            -1.0 * at.point.f,
+            b,
             weights,
             aim[0],
             limit,
