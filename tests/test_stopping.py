@@ -21,10 +21,10 @@ ACCURACY = {np.float64: 1e-7, np.float32: 1e-3}
 SHARE_SOLVED = {np.float64: 0.9, np.float32: 0.6}
 
 
-def assert_right_or_failed(solutions, roots, dtype, share=None):
+def assert_right_or_failed(solutions, roots, dtype, share=None, blur=0):
     for sol, root in zip(solutions, roots, strict=True):
         if sol.success:
-            assert_allclose(sol.x, root, rtol=ACCURACY[dtype])
+            assert_allclose(sol.x, root, rtol=ACCURACY[dtype], atol=blur * np.abs(root).max())
     solved = np.mean([sol.success for sol in solutions])
     assert solved >= (SHARE_SOLVED[dtype] if share is None else share)
 
@@ -58,9 +58,9 @@ def test_weak_acids(dtype, neutralised):
         for x0 in ([1e-7, 1e-7, total / 2], [total] * 3):
             solutions.append(quiet_solve(families.acid, dtype(x0), args=args, bounds=(0, None)))
             roots.append(families.acid_root(*map(float, args)))
-    # At the equivalence point the charges cancel, and float32 often cannot tell.
-    hard = neutralised and dtype is np.float32
-    assert_right_or_failed(solutions, roots, dtype, share=0.3 if hard else None)
+    # At the equivalence point the charges cancel, and F in float32 has roots a rounding apart.
+    is_blurred = neutralised and dtype is np.float32
+    assert_right_or_failed(solutions, roots, dtype, blur=4 * np.finfo(dtype).eps * is_blurred)
 
 
 def test_the_weak_acid_that_was_reported():
@@ -174,8 +174,13 @@ def test_an_ill_conditioned_linear_system_needs_float64(n):
         quiet_solve(lambda x, A, b: A @ x - b, dtype(0 * root), args=(dtype(A), dtype(A @ root)))
         for dtype in (np.float32, np.float64)
     )
-    assert not single.success
-    assert "float64 would help" in single.message
+    if single.success:  # to float32 it is singular, and this is one of its roots
+        assert (
+            np.abs(A @ (np.array(single.x, float) - root)).max()
+            <= 16 * np.finfo(np.float32).eps * (A @ root).max()
+        )
+    else:
+        assert "float64 would help" in single.message
     assert double.success or n > 6
     if double.success:
         assert_allclose(double.x, root, rtol=1e-3)
@@ -414,8 +419,8 @@ def polished_from(run, x, start_norm):
 
 @DTYPES
 @pytest.mark.slow
-def test_the_short_test_passes_no_double_root_and_no_near_miss(dtype):
-    """Starts lie at about the length of its probe from the minimum, where luck could help."""
+def test_a_double_root_passes_but_no_miss_by_over_the_tolerance(dtype):
+    """Starts lie close to the minimum, where luck could help."""
 
     @jax.jit
     @jax.vmap
@@ -425,7 +430,7 @@ def test_the_short_test_passes_no_double_root_and_no_near_miss(dtype):
 
     rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
     starts = dtype(3 + 3 * eps**0.5 * 10 ** rng.uniform(-2, 1, 4000) * rng.choice([-1, 1], 4000))
-    assert not solve(starts, dtype(eps * 10 ** rng.uniform(2.5, 6, 4000)))[0].any()
+    assert not solve(starts, dtype(max(eps, 1e-10) * 10 ** rng.uniform(2.5, 6, 4000)))[0].any()
     success, x = solve(starts, 0 * starts)
     assert success.mean() >= 0.9
     assert_allclose(x[success], 3, rtol=1e-8 if dtype is np.float64 else 1e-4)

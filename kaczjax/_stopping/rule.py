@@ -85,6 +85,7 @@ def judge(
     d = lax.optimization_barrier(select(given.is_solved, given.step, x.zeros()))
     size = Unknowns.of(system, x, d, last.idle)
     shrinks = size.length < _GAIN * last.least_length
+    shrinks &= given.is_factored | (size.length > system.eps**2 * size.x)  # or it follows a tail
     # While corrections are long and shrinking, the error is not worth its products.
     rows = Rows.of(
         system, J, d, ~(shrinks & (size.length > _EARLY * tol * size.x) & given.may_move)
@@ -101,7 +102,8 @@ def judge(
     rests = both(~given.may_move, _iteration_rests(system, J, size, rows))
     has_fallen = rows.total <= ACCEPTABLE * given.start_norm
     # Far along a null space the terms would explain any residual that no step can remove.
-    has_run_off = (given.is_inconsistent | rests) & ~has_fallen & (size.x0 < ACCEPTABLE * size.x)
+    stays = given.is_inconsistent | rests | (rows.f > 0.1 * given.start_norm)
+    has_run_off = stays & ~has_fallen & (size.x0 < ACCEPTABLE * size.x)
     slight = max(8 * system.eps, 1e-9) * rows.largest_terms
     slight += 64 * root_target(system, None, given.start_norm)
     is_small &= given.is_solved & (~given.is_inconsistent | (rows.f <= slight))

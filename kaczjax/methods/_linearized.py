@@ -245,7 +245,9 @@ class Linearized(Stepper):
             )
 
         def balanced(plain: tuple[Scaling, Any], needed: Any) -> tuple[Scaling, Any]:
-            rows = scaling.equilibrate(J, *not_before(needed, (x, f))[1], needed)
+            # In a tall system, rows whose terms vanish with x would outweigh all others.
+            units = x.ones() if f.size > x.size else x
+            rows = scaling.equilibrate(J, *not_before(needed, (units, f))[1], needed)
             columns = scaling.column_weights(J, rows, needed) if has_columns else plain[0].columns
             return Scaling(rows, columns), usable_unit((rows * f).norm())
 
