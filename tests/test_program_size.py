@@ -45,7 +45,7 @@ def test_a_simple_root_compiles_one_loop():
         ours()(stencil, np.ones(3))
     names = [details["fun_name"] for details in compiles]
     assert names.count("jit(_run_part)") == 1
-    assert not {"jit(_test)", "jit(_move_on)"} & set(names)
+    assert names.count("jit(_conclude)") == 1
 
 
 @pytest.mark.slow
