@@ -27,7 +27,7 @@ _LENGTHS = np.array(
 )
 _CLIMB = 4  # times the row's residual
 
-_BISECTIONS = 24
+_BISECTIONS = 32
 _BEYOND = 8  # times the way from x0
 _INSIDE = 2.0**-9  # of the way to the edge of a level stretch
 _MOVED = 1e-3  # of an unknown's size
