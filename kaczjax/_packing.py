@@ -63,8 +63,9 @@ class Packed(Generic[T]):
         return self._filled([jnp.unstack(stack) for stack in self.stacks])
 
     def fetch(self) -> T:
-        """The tree with its packed scalars in NumPy, which compiles nothing."""
-        return self._filled([np.asarray(stack) for stack in self.stacks])
+        """The tree with its scalars in NumPy, where arithmetic compiles nothing."""
+        others = tuple(leaf if leaf.ndim else jax.device_get(leaf) for leaf in self.others)
+        return replace(self, others=others)._filled([np.asarray(stack) for stack in self.stacks])
 
     def _filled(self, stacks: list[Any]) -> T:
         scalars = {

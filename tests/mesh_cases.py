@@ -164,6 +164,16 @@ def a_batch(p):
     return jax.vmap(lambda p: kaczjax.solve(cubic, 1.0, args=p).x)(p)
 
 
+@explicit(np.cbrt(CUBES))
+def a_batch_with_histories(p):
+    return jax.vmap(lambda p: kaczjax.solve(cubic, 1.0, args=p, history=4))(p).x
+
+
+@explicit(np.sqrt(CUBES))
+def a_batch_of_fixed_points(p):
+    return jax.vmap(lambda p: kaczjax.fixed_point(lambda x: (x + p) / (x + 1), 1.0).x)(p)
+
+
 @explicit(np.cbrt(CUBES) / (3 * CUBES))
 def gradients_of_a_batch(p):
     return jax.vmap(jax.grad(lambda p: kaczjax.solve(cubic, 1.0, args=p).x))(p)

@@ -130,6 +130,24 @@ def test_programs_on_a_mesh_give_the_right_answer(names):
     assert printed.split() == names.split()
 
 
+WITHOUT_SET_MESH = """
+import jax, numpy as np, kaczjax
+mesh = jax.make_mesh((4,), "i", (jax.sharding.AxisType.Explicit,))
+p = jax.device_put(np.full(400, 8, np.float32), jax.NamedSharding(mesh, jax.P("i")))
+for sol in (
+    kaczjax.solve(lambda x, p: x**3 - p, p / 8, args=p),
+    kaczjax.start(lambda x: x**3 - p, p / 8, "abnkam", atol=1e-4).finish().solution(),
+):
+    print(sol.success, np.allclose(sol.x, 2), sol.x.sharding.spec[0])
+"""
+
+
+@pytest.mark.slow
+def test_an_explicit_mesh_need_not_be_set():
+    printed = run_python("-c", WITHOUT_SET_MESH, JAX_NUM_CPU_DEVICES="4")
+    assert printed.splitlines() == ["True True i"] * 2
+
+
 def test_shards_cannot_share_one_system():
     @jax.shard_map(mesh=jax.make_mesh((1,), "i"), in_specs=jax.P("i"), out_specs=jax.P("i"))
     def coupled(p):
