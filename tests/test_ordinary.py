@@ -63,6 +63,14 @@ def test_a_fine_mesh_in_float32(n, axes, single_precision):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("n", "heat"), [(2000, 3.4), (5000, 1.0)])
+def test_factors_that_have_only_one_digit(n, heat, single_precision):
+    sol = kaczjax.solve(bratu, np.zeros(n), args=heat, max_passes=3000)
+    assert sol.success
+    assert_near(sol.x, bratu_by_newton((n,), heat)[0], 1e-3)
+
+
+@pytest.mark.slow
 def test_the_gradient_of_a_fine_mesh_in_float32(single_precision):
     slope = jax.grad(lambda heat: kaczjax.solve(bratu, np.zeros(600), args=heat).x.mean())(2.5)
     assert slope == pytest.approx(bratu_by_newton((600,), 2.5)[1].mean(), rel=1e-2)

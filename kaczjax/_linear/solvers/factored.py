@@ -57,6 +57,8 @@ class Factored(LinearSolver):
         A, b, structure = task.A, task.b / unit, self.structure
         is_blocks = isinstance(structure.core, Blocks)  # a null vector spoils only its own block
         tolerance = jnp.where(memo.is_regular, _REUSE * task.tolerance, 0)
+        # Singular factors give 1/2. In float32 those of a fine mesh may have only one digit.
+        most_change = 2.5e-3 if b.dtype == np.float64 else 0.35
 
         def goes_on(last: _Round) -> Any:
             return wanted & ~last.is_solved & (last.count < 2)
@@ -73,7 +75,7 @@ class Factored(LinearSolver):
             residual2 = residual @ residual
             is_solved = residual2 <= _MOST_RESIDUAL**2
             if not is_blocks:
-                is_small = step @ step <= jnp.finfo(b.dtype).eps ** (1 / 3) * (solution @ solution)
+                is_small = step @ step <= most_change**2 * (solution @ solution)
                 is_solved = jnp.where(last.count == 0, is_solved & memo.is_regular, is_small)
             return _Round(solution, residual, entries, residual2, last.count + 1, is_solved)
 
