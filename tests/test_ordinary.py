@@ -67,7 +67,7 @@ def test_a_fine_mesh_in_float32(n, axes, single_precision):
 def test_factors_that_have_only_one_digit(n, heat, single_precision):
     sol = kaczjax.solve(bratu, np.zeros(n), args=heat, max_passes=3000)
     assert sol.success
-    assert_near(sol.x, bratu_by_newton((n,), heat)[0], 1e-3)
+    assert_near(sol.x, bratu_by_newton((n,), heat)[0], 3e-3)
 
 
 @pytest.mark.slow

@@ -41,7 +41,8 @@ class Unknowns(NamedTuple):
         return Unknowns(x_max, x0_max, d_max, sharp_max, length, (up, down), any_fades)
 
     def rounding(self, eps: float) -> Array:
-        return 32 * eps * jnp.maximum(self.x, jnp.minimum(self.x0, 1))
+        """F may add x to a constant, as in 1 + x. The start hints at its size, unless it is 0."""
+        return 32 * eps * jnp.maximum(self.x, jnp.where(self.x0 > 0, jnp.minimum(self.x0, 1), 1))
 
     def blur(self, eps: float) -> Array:
         """Unknowns without three digits may be as uncertain as the others are."""

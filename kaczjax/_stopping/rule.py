@@ -116,7 +116,7 @@ def judge(
     d = when(zeroes, lambda d, go: _to_zeros(system, J, d, not_before(go, rows.terms)[1], go), d)
     is_root, looks = _values_agree(system, J, d, size, rows, rests, is_due)
 
-    factor, goes_on = _stretch(size, last), may_go_on & ~is_root
+    factor, goes_on = _stretch(size, last, tol), may_go_on & ~is_root
 
     def moved(x: Array, d: Array, own: Array) -> Array:
         return x + jnp.where((abs(d) > tol * own) & (d != -x), factor * d, d)
@@ -195,12 +195,12 @@ def _values_agree(
     return lies_in_a_dip(system, J, reach, J.image.map(is_tight, rows.terms, rows.errors), wanted)
 
 
-def _stretch(size: Unknowns, last: Refinement) -> Array:
-    """Corrections that lie on one line have their ends in one proportion."""
+def _stretch(size: Unknowns, last: Refinement, tol: float) -> Array:
+    """Corrections that lie on one line have their ends in one proportion. Tiny ones are noise."""
     heading, last_heading = (up - down for up, down in (size.ends, last.ends))
     length = jnp.sign(heading) * jnp.sign(last_heading) * size.length
     turn = abs(heading * last.length - length * last_heading)
-    is_in_line = turn < 0.1 * abs(heading) * last.length
+    is_in_line = (turn < 0.1 * abs(heading) * last.length) & (size.length > tol * size.x)
     return stretch(is_in_line, length, last.length, last.stretch, np.inf)
 
 
