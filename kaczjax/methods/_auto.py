@@ -41,7 +41,7 @@ STAGES = (
     Stage("transient", _transient(1.0), Origin.BEST),
     Stage("transient", _transient(-1.0), Origin.BEST),
     Stage("scaled", _damped(balance=True)),
-    Stage("scaled", Linearized(most_move=1.0)),
+    Stage("scaled", Linearized(most_move=1.0, patience=10)),
     Stage("perturbed", Linearized(balance=np.False_), Origin.NEAR_BEST),
     Stage("perturbed", _damped(max_growth=10.0), Origin.NEAR_BEST),
     Stage("perturbed", _damped(damping=0.0, max_growth=1e3, min_gain=0.1), Origin.NEAR_BEST),
