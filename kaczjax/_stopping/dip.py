@@ -26,6 +26,7 @@ _LENGTHS = np.array(
     [16, -32, 1 / 8, -1 / 8, 1 / 16, -1 / 16, 1 / 32, -1 / 32, 64, -128, 256, -512, 1024, -2048]
 )
 _CLIMB = 4  # times the row's residual
+_FAR = 6  # corrections. A pole of order k is k of them away
 
 _BISECTIONS = 32
 _BEYOND = 8  # times the way from x0
@@ -56,7 +57,8 @@ def lies_in_a_dip(
 
     def judged(row: Array, f: Array, new: Array, slope: Array) -> Array:
         climbs, follows = abs(new - f) > _CLIMB * abs(f), abs(new - f - slope) <= abs(slope) / 4
-        passes = climbs & (follows | ((row == _TIGHT) & (f != 0)))
+        is_far = abs(slope) > _FAR * abs(f)  # a shorter probe may climb towards a pole
+        passes = climbs & (follows | ((row == _TIGHT) & (f != 0) & is_far))
         crosses = (
             (row == _LOOSE) & (f != 0) & (jnp.sign(f) * new <= 0) & (_CLIMB * abs(slope) <= abs(f))
         )

@@ -123,7 +123,7 @@ def judge(
 
     # A Krylov solve gets the largest entries right first, so small ones may only seem unsure.
     seems_unsure = rows.is_measured & (size.d <= size.blur(system.eps)) & (rows.error > ACCEPTABLE)
-    seems_unsure &= ~zeroes | (last.least_length < np.inf)  # zeros are the cheaper cure
+    seems_unsure &= ~size.any_fades | (last.length < np.inf)  # zeros are the cheaper cure
     learnt = Refinement(
         jnp.fmin(rows.error, last.least_error),
         jnp.fmin(size.length, last.least_length),
