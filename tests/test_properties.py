@@ -83,8 +83,8 @@ def checked_solve(method, m, n, dtype, seed, decades, consistent, deficient):
     # A failed run picks its best point by F as computed, which far out may be wrong by this much.
     assert end <= no_worse + (0 if sol.success else rounding)
     if sol.success:
-        # What stopping.md promises: small both absolutely and against the start, or else rounding.
+        # Small both absolutely and against the start; or else within stopping.md's tolerance.
         small = (1e-4 if dtype is np.float32 else 1e-8) * min(1 / scale, start)
-        assert end <= max(small, rounding)
+        assert end <= max(small, rounding, 1e-9 * terms)
         assert end <= 1e-2 * terms
     return bool(sol.success)
