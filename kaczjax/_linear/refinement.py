@@ -108,6 +108,7 @@ class _Round(NamedTuple):
     number: Any = np.int32(0)
     spent: Any = np.int32(0)
     is_accepted: Any = np.False_
+    by_rows: Any = np.False_  # the task holds only the rows that fail
 
 
 def refine(
@@ -146,6 +147,7 @@ def refine(
         # A round that converged and yet gained nothing has met rounding, or the edge of the range.
         left = (residual / last.unit).masked(last.task.map(lambda rows: rows != 0))
         is_final = has_settled & ~(left @ left < last.task @ last.task / 4)
+        is_final &= last.by_rows | ~is_small  # or the rounding of large rows hides the small ones
         is_accepted = (
             is_accurate & jnp.isfinite(norm) & (is_final | (is_small & (mismatch <= rtol)))
         )
@@ -154,9 +156,7 @@ def refine(
         task = residual.masked(shares.map(lambda share: ~by_rows | (share > rtol)))
         needed = jnp.where(by_rows, rtol / mismatch, ratio(jnp.fmin(rtol * b_norm, harmless), norm))
         unit, tolerance = usable_unit(task.max_abs()), jnp.clip(needed / 2, eps, _REFINEMENT)
-        later = last._replace(
-            solution=solution, task=task / unit, unit=unit, tolerance=tolerance, norm=norm
-        )
+        later = _Round(solution, task / unit, unit, tolerance, norm, last.index, by_rows=by_rows)
         # A solver that neither converges nor gains much gives way to the next.
         stays = (has_converged | (norm < 0.1 * last.norm)) & (last.number + 1 < _MOST_ROUNDS)
         return select(is_accepted | has_converged | (norm < last.norm), later, last)._replace(
