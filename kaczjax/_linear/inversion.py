@@ -17,21 +17,13 @@ from jax import Array
 from .._control import not_before, when, while_loop
 from .._transforms import select
 from .maps import LinearMap, Matrix, Scaling, product
-from .refinement import ROUNDINGS, Policy, propose, refine
+from .refinement import ROUNDINGS, Policy, Rank, propose, refine
 from .scaling import balance, reciprocal_norms
 from .solvers import dense
 from .vector import Vector, usable_unit
 
 _UNSEEN = 1e-4  # of a direction's usual share, that a probe may leave; so its chance to miss one
 _MARGIN = 100  # for a probe that has little of the weakest direction
-
-
-class Rank(NamedTuple):
-    is_full: Any
-    is_clear: Any  # if not, the map is too nearly singular to tell, or no solver can cope with it
-    inverse: Any = None  # of a `Matrix`
-    solver: Any = None  # of other maps, the first that works
-    gain: Any = None  # and about the norm of their pseudoinverse
 
 
 class Solved(NamedTuple):
@@ -79,7 +71,7 @@ class Inversion:
             accuracy = policy.accuracy._replace(rtol=jnp.maximum(policy.accuracy.rtol, slack))
             wanted &= rank.is_clear & ~is_zero
             own = policy._replace(accuracy=accuracy)
-            solution, norm, is_accurate = refine(A, rhs, own, rank.solver, rank.gain, wanted)
+            solution, norm, is_accurate = refine(A, rhs, own, rank, wanted)
         level = jnp.maximum(jnp.maximum(slack, policy.eps**0.4), policy.accuracy.rtol)
         return Solved(
             first_unit * (unit * (self.scaling.columns * solution)),

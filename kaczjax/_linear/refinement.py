@@ -56,6 +56,14 @@ class Policy(NamedTuple):
         return Fallbacks.for_accuracy(A.is_square, A.transpose is not None, self.structure)
 
 
+class Rank(NamedTuple):
+    is_full: Any
+    is_clear: Any  # if not, the map is too nearly singular to tell, or no solver can cope with it
+    inverse: Any = None  # of a `Matrix`
+    solver: Any = None  # of other maps, the first that works
+    gain: Any = None  # and about the norm of their pseudoinverse; zero if that is unknown
+
+
 class Proposal(NamedTuple):
     solution: Vector
     has_converged: Any  # by the solver's own account, if only to a least-squares solution
@@ -112,14 +120,14 @@ class _Round(NamedTuple):
 
 
 def refine(
-    A: LinearMap, b: Vector, policy: Policy, first_solver: Any, gain: Any, wanted: Any
+    A: LinearMap, b: Vector, policy: Policy, rank: Rank, wanted: Any
 ) -> tuple[Vector, Array, Array]:
     """A least-squares solution; the norm of its residual; and whether it can be trusted.
 
-    A is balanced, and b of size 1. `gain` is about |A^+|, so times a residual it bounds an error.
-    A Krylov solver could otherwise meet its tolerance and never see a weak direction.
+    A is balanced, and b of size 1. `rank.gain` times a residual bounds an error. A Krylov solver
+    could otherwise meet its tolerance and never see a weak direction.
     """
-    eps, budget = policy.eps, policy.accuracy.max_passes
+    eps, budget, gain = policy.eps, policy.accuracy.max_passes, rank.gain
     rtol = jnp.maximum(policy.accuracy.rtol, ROUNDINGS * eps).astype(b.dtype)
     most_error = jnp.maximum(rtol, policy.most_error)
     b_norm, solvers = jnp.sqrt(b @ b), len(policy.solvers(A)) + policy.may_form_matrix
@@ -131,6 +139,9 @@ def refine(
         step, has_converged, _, passes = propose(
             A, last.task, policy, last.index, last.tolerance, last.spent, is_open(last)
         )
+        # Given only what is outside the range, a solver would invert the rounding errors of A.
+        is_rounding = ~rank.is_full & (gain > 0) & (step.norm() > 100 * gain * last.task.norm())
+        step = select(is_rounding, step.zeros(), step)
         solution = last.solution + last.unit * step
         residual = b - A.apply(solution)
         norm, harmless = jnp.sqrt(residual @ residual), jnp.sqrt(rtol) * solution.norm() / gain
@@ -167,5 +178,5 @@ def refine(
         )
 
     zero, one = A.domain.zeros().after(b_norm > 0), np.ones((), b.dtype)
-    last = while_loop(is_open, iterate, _Round(zero, b, one, rtol / 2, b_norm, first_solver))
+    last = while_loop(is_open, iterate, _Round(zero, b, one, rtol / 2, b_norm, rank.solver))
     return last.solution, last.norm, last.is_accepted
