@@ -36,7 +36,7 @@ def test_a_network_with_no_ground_gets_the_shortest_change(n, dense_limit):
 
         return kaczjax.solve(F, np.zeros(n), dense_limit=dense_limit).x
 
-    inverse = np.linalg.pinv(incidence.T * conductances @ incidence)
+    inverse = np.linalg.pinv(incidence.T * conductances @ incidence, rcond=1e-10)
     expected = -inverse @ incidence.T * (incidence @ inverse @ currents)
     _, linear = jax.linearize(voltages, conductances)
     assert_allclose(linear(change), expected @ change, atol=1e-7)
