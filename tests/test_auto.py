@@ -79,6 +79,7 @@ def test_power_flow_on_a_nearly_radial_network(buses, seed):
 
 
 @pytest.mark.parametrize(("terms", "dense_limit"), [(1, 100), (2, 100), (3, 100), (2, 0)])
+@pytest.mark.slow
 def test_badly_scaled_exponential_fits(terms, dense_limit):
     for seed in range(5):
         system = problems.exponential_fit(terms, seed=seed)
@@ -87,6 +88,7 @@ def test_badly_scaled_exponential_fits(terms, dense_limit):
 
 
 @DENSE_AND_MATRIX_FREE
+@pytest.mark.slow
 def test_wide_linear_systems_give_the_nearest_root(dense_limit):
     for seed, rank in enumerate([None, None, 4]):
         A, b, x0, nearest = random_linear_system(seed, 30, 70, rank)

@@ -153,6 +153,7 @@ def test_a_pole_or_a_jump_is_no_root(dtype):
     assert not sol.success.any(), np.flatnonzero(sol.success) % len(BROKEN)
 
 
+@pytest.mark.slow
 def test_a_tolerance_still_has_the_last_word():
     def F(x):
         return jnp.cbrt(x**2 - 2)
@@ -161,6 +162,7 @@ def test_a_tolerance_still_has_the_last_word():
     assert not quiet_solve(F, 50.0, bounds=(0, 100), atol=1e-12).success
 
 
+@pytest.mark.slow
 def test_a_run_that_newton_solves_never_visits_the_bounds():
     visited = []
 

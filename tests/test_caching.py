@@ -12,7 +12,7 @@ import lineax
 import numpy as np
 import optimistix
 import pytest
-from helpers import recorded_compiles, slow_after
+from helpers import recorded_compiles
 from jax import lax
 from numpy.testing import assert_allclose
 
@@ -81,6 +81,7 @@ def test_an_edited_derivative_rule_is_noticed():
     assert (slope_of_root(2.0), slope_of_root(2.5)) == pytest.approx((0.5, 0.4))
 
 
+@pytest.mark.slow
 def test_a_rule_that_refuses_some_tangents_is_kept_until_it_is_edited():
     def slope_of_root(claimed, p):
         times = jax.custom_jvp(lambda x, factor: factor * x)
@@ -163,6 +164,7 @@ def test_editing_an_array_does_not_change_a_kept_program(minus, dtype):
         assert root(minus(a), method="mrnk") == pytest.approx(5)
 
 
+@pytest.mark.slow
 def test_editing_an_object_does_not_change_the_rule_of_another():
     class Scaler:
         def __init__(self):
@@ -271,7 +273,8 @@ def sine_with_rules(factors):
     return level(0)
 
 
-@pytest.mark.parametrize("wrap", slow_after(1, [lambda f: f, jax.jit]))
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+@pytest.mark.slow
 def test_an_edited_rule_that_another_calls_is_noticed(wrap):
     def derivative(factor):
         sine = sine_with_rules([1.0, factor])
@@ -369,6 +372,7 @@ def test_a_callback_is_kept_only_if_it_would_do_the_same():
 
 
 @pytest.mark.parametrize("wrap", [lambda F: F, jax.jit])
+@pytest.mark.slow
 def test_new_arrays_in_a_custom_rule_are_noticed(wrap):
     def solve(w):
         scaled = jax.custom_jvp(lambda x: w * x)

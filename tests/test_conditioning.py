@@ -12,6 +12,7 @@ import kaczjax
 from kaczjax import Status, problems
 
 
+@pytest.mark.slow
 def test_deblurring_beats_tikhonov_and_improves_with_the_data():
     errors = []
     for noise in (0.1, 0.01, 0.001):
@@ -145,6 +146,7 @@ def test_a_preconditioner_needs_a_square_system():
         kaczjax.solve(lambda x: x.sum(), [1, 2], preconditioner=lambda x, r: r)
 
 
+@pytest.mark.slow
 def test_a_tall_system_in_which_one_row_alone_sees_an_unknown():
     A, root = np.random.default_rng(0).normal(size=(256, 12)), np.linspace(-1, 1.5, 12)
     A[1:, 1] = 0

@@ -147,6 +147,7 @@ def in_units(units):
     return follow(reactor, x0, (0, 0.1 * units[2]), args=(8.0, np.array(units, float)))
 
 
+@pytest.mark.slow
 def test_a_reactor_takes_the_same_steps_in_any_units():
     x, p, fold_x, fold_p = used(in_units([1, 1, 1, 1]))
     c = 0.5 + np.array([-1, 1]) * np.sqrt(0.25 - 1 / 8)

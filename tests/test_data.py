@@ -144,6 +144,7 @@ def test_auto_projects_when_the_data_are_ill_conditioned():
 
 
 @pytest.mark.parametrize("method", ["abnkam", "auto"])
+@pytest.mark.slow
 def test_noise_stops_the_run_or_is_named(method):
     data, level = measured(noise=NOISE), np.linalg.norm(NOISE)
     sol = solve(method, data, noise_level=level)
@@ -298,7 +299,8 @@ def test_bad_data_and_an_f_that_mixes_rows_are_errors(function, options, message
 
 
 @pytest.mark.usefixtures("lenient_promotion")
-@pytest.mark.parametrize("door", slow_after(1, ["abnkam", "auto", "fit"]))
+@pytest.mark.parametrize("door", ["abnkam", "auto", "fit"])
+@pytest.mark.slow
 def test_the_rows_of_a_sparse_matrix(door):
     rng = np.random.default_rng(0)
     entries, indices = rng.normal(size=(6000, 3)), rng.integers(10, size=(6000, 3, 1))

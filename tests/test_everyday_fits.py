@@ -48,12 +48,14 @@ def test_errors_match_curve_fit(covariance):
     assert f"reduced_chi_squared={reduced:.4g}, degrees_of_freedom=2" in repr(sol)
 
 
+@pytest.mark.slow
 def test_a_plain_fit_shows_its_goodness_and_has_no_errors():
     sol = fit(line, START, args=(X, Y))
     assert "reduced_chi_squared=0.9, degrees_of_freedom=2" in repr(sol)
     assert sol.standard_errors is None
 
 
+@pytest.mark.slow
 def test_equal_bounds_fix_a_parameter():
     bounds = {"a": 1.0, "b": None}, {"a": 1.0, "b": None}
     sol = fit(line, START, args=(X, np.array([1.0, 4, 3, 8])), bounds=bounds, covariance=True)
@@ -62,6 +64,7 @@ def test_equal_bounds_fix_a_parameter():
     assert sol.standard_errors["a"] == 0 and "degrees_of_freedom=3" in repr(sol)
 
 
+@pytest.mark.slow
 def test_a_weight_of_zero_leaves_a_row_out():
     for x, y in [(X, Y), (X, np.append(Y[:3], np.nan)), (np.append(X[:3], np.nan), Y)]:
         sol = fit(line, START, args=(x, y), row_scale=(1, 1, 1, 0), covariance=True)
@@ -164,6 +167,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 def test_a_dose_of_zero():
     sol = fit(lambda p: (DOSES / p[0]) ** p[1] - DOSES**0.5 / 2, [1.0, 1.0])
     assert_allclose(sol.raise_if_failed().x, [4, 0.5])
@@ -186,6 +190,7 @@ def test_a_row_of_zero_times_infinity_is_as_if_it_were_constant(name):
     assert rate == pytest.approx(rate_by_differences(lambda h: program(h)[0][0]), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_bound_with_an_infinite_slope():
     def run(y, start):
         return fit(lambda p, y: p[0] + jnp.sqrt(p[1]) * X - y, [1, start], args=y, bounds=(0, None))
@@ -195,7 +200,8 @@ def test_a_bound_with_an_infinite_slope():
         assert_allclose(run(1 + Y / 100, start).raise_if_failed().x, [1.007, 0.022**2])
 
 
-@pytest.mark.parametrize("edge", slow_after(1, [0.0, 3.0]))
+@pytest.mark.parametrize("edge", [0.0, 3.0])
+@pytest.mark.slow
 def test_on_a_bound_zero_times_infinity_is_the_slope_from_inside(edge):
     def F(p, edge):
         return jnp.stack([jnp.sqrt(p - edge) ** 2 - 1, p - edge + 0.1])
@@ -210,6 +216,7 @@ def test_a_fit_leaves_an_upper_bound_on_which_its_slope_is_hidden():
     assert sol.success and sol.x == pytest.approx(-0.09)
 
 
+@pytest.mark.slow
 def test_a_minimum_on_a_kink():
     y = np.array([0.0, 1, 3, 2, 2])
     sol = fit(lambda p: p[0] * jnp.minimum(np.arange(5.0), p[1]) - y, [1.0, 1.5])

@@ -260,6 +260,7 @@ def test_spellings_of_a_method(name):
     assert "method=rb-cnk" in repr(kaczjax.solve(cubes, [1, 3], name))
 
 
+@pytest.mark.slow
 def test_float64_start_in_32_bit_mode():
     with jax.enable_x64(False):
         assert kaczjax.solve(lambda x: x**2 - 2, np.ones(2)).x.dtype == np.float32

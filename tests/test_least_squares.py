@@ -61,6 +61,7 @@ def test_rtol_is_the_share_of_the_cost_that_may_be_left(solver):
         assert sol.residual_norm**2 <= (1 + 1.5 * rtol) * whole.residual_norm**2
 
 
+@pytest.mark.slow
 def test_meyers_function_from_far_away():
     y = [34780, 28610, 23650, 19630, 16370, 13720, 11540, 9744]
     y = np.array([*y, 8261, 7030, 6005, 5147, 4427, 3820, 3307, 2872.0])
@@ -72,6 +73,7 @@ def test_meyers_function_from_far_away():
     assert_allclose(np.diag(sol.covariance) ** 0.5, errors, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_float32():
     sol = fit(decay, np.float32(X0), args=(np.float32(T), np.float32(Y)), covariance=True)
     assert sol.success and sol.x.dtype == sol.covariance.dtype == np.float32
@@ -92,6 +94,7 @@ def test_bounds_match_scipy(solver):
     assert held > 15
 
 
+@pytest.mark.slow
 def test_covariance_and_weights_match_curve_fit():
     sigma = 0.1 + T
     sol = fit(decay, X0, args=(T, Y), row_scale=1 / sigma, covariance=True)
@@ -112,6 +115,7 @@ def test_covariance_and_weights_match_curve_fit():
     assert_array_equal(pickle.loads(pickle.dumps(sol)).covariance, sol.covariance)
 
 
+@pytest.mark.slow
 def test_covariance_of_a_polynomial_whose_normal_equations_are_singular():
     A = np.vander(T + 4, 9)
     sol = fit(lambda x: A @ x - Y, np.zeros(9), covariance=True)
@@ -122,6 +126,7 @@ def test_covariance_of_a_polynomial_whose_normal_equations_are_singular():
     assert sol.covariance[0, 0] == pytest.approx(squares[0] / (len(T) - 9) / rest**2, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_undetermined_parameters_have_infinite_variance():
     def F(x):
         return x["a"] * x["b"] * T + x["level"] - Y
@@ -193,6 +198,7 @@ def test_a_kink_is_a_minimum_if_the_jacobian_is_formed():
         kaczjax.least_squares(switched, [0.7, 0.0], args=9.0, linear_solver="krylov")
 
 
+@pytest.mark.slow
 def test_a_direction_too_weak_for_conjugate_gradients_is_no_false_success():
     rng = np.random.default_rng(0)
     for weakest, succeeds in [(1e-4, True), (1e-10, False), (1e-12, False), (0, True)] * 3:
@@ -295,6 +301,7 @@ def differences(function, y, direction, h=1e-4):
     return (function(y + h * direction) - function(y - h * direction)) / (2 * h)
 
 
+@pytest.mark.slow
 def test_derivatives_include_the_curvature_of_a_large_residual():
     def outputs(y_and_weights):
         y, weights = y_and_weights

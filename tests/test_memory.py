@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import slow_after
 from numpy.testing import assert_allclose
 
 import kaczjax
@@ -64,7 +63,8 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("door", "m", "n", "is_formed"), slow_after(1, CASES))
+@pytest.mark.parametrize(("door", "m", "n", "is_formed"), CASES)
+@pytest.mark.slow
 def test_a_solve_and_its_gradient(door, m, n, is_formed):
     """One program holds both, and so reserves at least what either does."""
     both = jax.value_and_grad(lambda x0, p: DOORS[door](x0, p).sum(), argnums=1)

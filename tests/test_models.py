@@ -29,6 +29,7 @@ def test_a_model_with_functions_among_its_leaves():
 
 
 @both
+@pytest.mark.slow
 def test_equinox_dropout(entry):
     layers = [eqx.nn.Linear(1, 1, key=jax.random.key(0)), eqx.nn.Dropout(0.25, inference=True)]
     sol = entry(lambda model: jax.vmap(model)(INPUTS) - TARGETS, eqx.nn.Sequential(layers))
@@ -60,6 +61,7 @@ def masked(x):
 
 
 @both
+@pytest.mark.slow
 def test_keys_and_booleans_stay_fixed_under_jit_and_with_bounds(entry):
     def fixed(seed):
         mask = jnp.array([True, False, True])

@@ -57,7 +57,8 @@ def test_it_finds_the_level_and_comes_near_the_fit(method, dtype):
     assert np.mean(ratios) < 1.3
 
 
-@pytest.mark.parametrize("method", slow_after(1, ["abnkam", "auto"]))
+@pytest.mark.parametrize("method", ["abnkam", "auto"])
+@pytest.mark.slow
 def test_with_a_known_level_the_steps_are_averaged_too(method):
     ratios = []
     for seed in range(6):
@@ -69,7 +70,8 @@ def test_with_a_known_level_the_steps_are_averaged_too(method):
     assert np.mean(ratios) < 3  # the first point within the level is over ten times as far
 
 
-@pytest.mark.parametrize("dtype", slow_after(1, [np.float64, np.float32]))
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.slow
 def test_rows_without_noise_go_on_to_their_root(dtype):
     rotation = np.linalg.qr(MATRIX[:N])[0]
     lone = MATRIX * (np.arange(N) > 0)
@@ -109,6 +111,7 @@ def test_a_limit_that_cuts_that_test_short_gives_no_success():
         assert sol.passes <= limit and sol.status in (Status.MAX_PASSES, Status.CONVERGED)
 
 
+@pytest.mark.slow
 def test_rows_of_which_the_mean_cannot_be_fitted_within_bounds_still_end():
     sol = solve(bounds=(-0.5, 1))
     fit = scipy.optimize.least_squares(
@@ -216,6 +219,7 @@ def test_limits_hold_and_a_run_resumes():
 
 
 @pytest.mark.parametrize(("rows", "batch"), [(256, 32), (287, 255), (9001, 256), (300_001, 1000)])
+@pytest.mark.slow
 def test_steps_read_all_other_rows_evenly_and_none_kept_out(rows, batch):
     split = Split.of(jax.random.key(0), rows, batch)
     drawn = jax.vmap(split.batch)(jnp.arange(10 * rows // batch, dtype=np.int32))

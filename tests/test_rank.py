@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import DTYPES, linear, quiet_fit, random_linear_system, slow_after
+from helpers import DTYPES, linear, quiet_fit, random_linear_system
 from numpy.testing import assert_allclose
 
 import kaczjax
@@ -26,9 +26,8 @@ def parabola_data(rows, first_year, dtype):
     return data, least, error / ((2020 - first_year) / 2) ** 2
 
 
-@pytest.mark.parametrize(
-    ("rows", "door"), slow_after(1, [(20_000, "args"), (100, "args"), (1_000_000, "data")])
-)
+@pytest.mark.parametrize(("rows", "door"), [(20_000, "args"), (100, "args"), (1_000_000, "data")])
+@pytest.mark.slow
 def test_a_parabola_over_dates_in_float32(rows, door):
     for first_year in (1900, 1990, 1992, 1994, 1996, 2005, 2012, 2018, 2019.5):
         data, least, error = parabola_data(rows, first_year, np.float32)
@@ -94,9 +93,8 @@ def test_a_fit_with_a_weak_direction_is_at_its_minimum_or_fails(dtype, n, solver
     assert all(solved[: 4 if solver == "krylov" else 7])
 
 
-@pytest.mark.parametrize(
-    ("m", "n", "dense_limit"), slow_after(1, [(101, 101, 100), (101, 101, 0), (131, 101, 0)])
-)
+@pytest.mark.parametrize(("m", "n", "dense_limit"), [(101, 101, 100), (101, 101, 0), (131, 101, 0)])
+@pytest.mark.slow
 def test_a_derivative_sees_a_weak_direction(m, n, dense_limit):
     @jax.jit
     def derivative(A):

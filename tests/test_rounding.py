@@ -50,6 +50,7 @@ ROOTS = {
 
 @DTYPES
 @METHODS
+@pytest.mark.slow
 def test_a_zero_by_way_of_infinity_is_no_root(dtype, method):
     def solve(function, start):
         F, k = one_of([*ROOTLESS, *ROOTS], function)
@@ -266,5 +267,6 @@ def test_many_double_roots_in_float32():
         assert np.abs(simple(kaczjax.solve(double, x0).x)).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_advice_on_a_residual_near_overflow():
     assert "atol" not in quiet_solve(lambda x: 1.5e308 + 0 * x, 1.0, "newton").message

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import mesh_cases
 import numpy as np
 import pytest
-from helpers import ROOT, run_python, slow_after
+from helpers import ROOT, run_python
 from numpy.testing import assert_allclose
 from sharded_script import SOURCE, linear_part
 
@@ -115,16 +115,14 @@ def test_every_program_on_a_mesh_traces():
 
 @pytest.mark.parametrize(
     "names",
-    slow_after(
-        1,
-        [
-            "shard_map-second_derivative shard_map-matrix_free_fits explicit-bounded_gradient "
-            "explicit-small_fit",
-            "shard_map-default_method explicit-arrays_like_x explicit-whole_start "
-            "explicit-tall_system explicit-float32_gradient explicit-a_batch",
-        ],
-    ),
+    [
+        "shard_map-second_derivative shard_map-matrix_free_fits explicit-bounded_gradient "
+        "explicit-small_fit",
+        "shard_map-default_method explicit-arrays_like_x explicit-whole_start "
+        "explicit-tall_system explicit-float32_gradient explicit-a_batch",
+    ],
 )
+@pytest.mark.slow
 def test_programs_on_a_mesh_give_the_right_answer(names):
     printed = run_python(mesh_cases.__file__, *names.split(), JAX_NUM_CPU_DEVICES="4")
     assert printed.split() == names.split()

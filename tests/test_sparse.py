@@ -84,6 +84,7 @@ def test_a_mesh_with_a_dense_row_and_column_has_the_closed_form_root_and_gradien
     assert "linear_solver=tridiagonal with a border" in repr(sol)
 
 
+@pytest.mark.slow
 def test_max_passes_bounds_a_structured_solve():
     system = problems.SCALABLE["troesch"](400)
     for limit in (1, 2, 7, 12, 30):

@@ -70,6 +70,7 @@ def test_detection_keeps_to_its_budget():
     assert detect(counted) is None and len(calls) < 2100
 
 
+@pytest.mark.slow
 def test_a_free_gauge_is_no_failure():
     arrays = sparse_sets.made_up_bundle(8, 300)
     F, x0 = sparse_sets.bundle(arrays)

@@ -39,6 +39,7 @@ def test_whatever_numpy_reads_is_an_array(hold):
     assert_allclose(kaczjax.solve(line, start, args=(hold(X[:2]), hold(Y[:2]))).x, [1, 2])
 
 
+@pytest.mark.slow
 def test_a_table_is_an_array_unless_f_wants_its_columns_by_name():
     table = pd.DataFrame({"x": X, "y": Y})
     for F in (lambda p, t: line(p, *t.T), lambda p, t: line(p, t["x"].to_numpy(), t.y.to_numpy())):
@@ -57,6 +58,7 @@ def test_a_memmap_in_the_other_byte_order(tmp_path):
 
 
 @pytest.mark.parametrize("way", ["args", "data"])
+@pytest.mark.slow
 def test_a_masked_array_is_refused_with_advice_that_works(way):
     y = np.ma.masked_greater(Y, 5)
     F = line if way == "args" else on_rows
@@ -69,6 +71,7 @@ def test_a_masked_array_is_refused_with_advice_that_works(way):
 
 
 @pytest.mark.parametrize("count", [np.uint32(1), jnp.uint32(1), np.ones(1, np.uint32)])
+@pytest.mark.slow
 def test_a_count_is_fitted_while_a_key_and_its_counter_are_not(count, lenient_promotion):
     def F(p):
         noise = jax.random.normal(jax.random.fold_in(p["key"], p["counter"]), (4,))
@@ -80,6 +83,7 @@ def test_a_count_is_fitted_while_a_key_and_its_counter_are_not(count, lenient_pr
     assert x["key"].dtype == x["counter"].dtype == np.uint32
 
 
+@pytest.mark.slow
 def test_32_bit_mode_warns_if_it_merges_values():
     def F(p, t, y):
         return line(p, (t - t[0]).astype(p.dtype), y)
@@ -107,6 +111,7 @@ def follow(name, value, choice=0):
     return {ours: eval(code, {"np": np, name: value, "y": value})}
 
 
+@pytest.mark.slow
 def test_following_the_advice_gives_the_other_librarys_numbers():
     def run(y=Y, **options):
         return kaczjax.least_squares(line, np.ones(2), args=(X, y), **options)
