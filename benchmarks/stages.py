@@ -13,8 +13,8 @@ from tqdm import tqdm
 
 import kaczjax
 from kaczjax import problems
+from kaczjax._transforms import static
 from kaczjax.methods._auto import STAGES, suitable
-from kaczjax.methods._pytree import static
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -31,6 +32,11 @@ def bounded_jit(function: Callable[..., T], **options: Any) -> Callable[..., T]:
         return jax.jit(functools.wraps(function)(lambda *args: function(*args)), **options)
 
     return functools.wraps(function)(lambda *args: jitted(jax.tree.structure(args[0]))(*args))
+
+
+def static(default: Any) -> Any:
+    """A field of a dataclass that changes the compiled code."""
+    return dataclasses.field(default=default, metadata={"static": True})
 
 
 def is_traced(tree: Any) -> bool:

@@ -45,7 +45,8 @@ def test_a_simple_root_compiles_one_loop():
         ours()(stencil, np.ones(3))
     names = [details["fun_name"] for details in compiles]
     assert names.count("jit(_run_part)") == 1
-    assert names.count("jit(_conclude)") == 1
+    assert names.count("jit(_refine)") == 1
+    assert "jit(_hand_over)" not in names
 
 
 @pytest.mark.slow

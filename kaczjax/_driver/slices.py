@@ -23,7 +23,8 @@ from ..methods._contract import RUNNING
 from . import stages
 from .interrupts import deferred_interrupt
 from .program import Snapshot
-from .setup import NEVER, NO_PAUSE, Limits, Outline, Setup
+from .refine import at_best_point, refine
+from .setup import NEVER, Limits, Outline, Setup
 from .state import State
 from .watch import UNWATCHED, Watch
 
@@ -63,7 +64,8 @@ def advance(
                     stop = min(last_step, watch.next_stop(steps))
                     state, now = _run_slice(setup, state, memories, part, int(now.passes), stop)
                 else:
-                    now = _fetch(state := _conclude(setup, state))
+                    conclude = _refine if now.is_refining else _hand_over
+                    now = _fetch(state := conclude(setup, state))
             watch.notify(steps, now.steps, now.passes, now.norm)
             if time.perf_counter() > deadline:
                 break
@@ -89,8 +91,13 @@ def _run_part(
 
 
 @functools.partial(bounded_jit, donate_argnums=1)
-def _conclude(setup: Setup, state: Packed[State]) -> Packed[State]:
-    return state.holding(stages.conclude(setup, state.unpack(), NO_PAUSE))
+def _refine(setup: Setup, state: Packed[State]) -> Packed[State]:
+    return state.holding(refine(setup, at_best_point(state.unpack()), np.True_))
+
+
+@functools.partial(bounded_jit, donate_argnums=1)
+def _hand_over(setup: Setup, state: Packed[State]) -> Packed[State]:
+    return state.holding(stages.hand_over(setup, state.unpack()))
 
 
 def _fetch(state: Packed[State]) -> State:

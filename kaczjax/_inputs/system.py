@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +20,7 @@ from .._linear.solvers.fallbacks import Fallbacks
 from .._linear.sparse.structure import Structure
 from .._linear.vector import Operator, Vector
 from .._shards import placed_like
+from .._transforms import static
 from .constraints import Box, Constraint
 from .equations import Equations, with_args
 from .layout import Layout, PyTree, Skeleton
@@ -29,10 +30,6 @@ from .tracing import Traced, trace
 class Noise(NamedTuple):
     level: Array
     factor: Array
-
-
-def _static(default: Any) -> Any:
-    return field(default=default, metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -46,13 +43,13 @@ class System:
     preconditioner: Traced | None = None
     key: Array | None = None
     structure: Structure | None = None  # of J, if it is square and sparse
-    could_be_sparse: bool = _static(False)  # if the user asked for that
-    is_dense: bool = _static(False)  # J is formed whatever its size
-    is_lean: bool = _static(False)  # the method was chosen for its small memory
-    is_iteration: bool = _static(False)  # F is G(x) - x, and the root is the limit of x <- G(x)
-    dense_limit: int = _static(sizes.MOST_UNKNOWNS)
-    only_solver: int | None = _static(None)  # of the fallbacks, if no other is to be compiled
-    setup_passes: int = _static(0)
+    could_be_sparse: bool = static(False)  # if the user asked for that
+    is_dense: bool = static(False)  # J is formed whatever its size
+    is_lean: bool = static(False)  # the method was chosen for its small memory
+    is_iteration: bool = static(False)  # F is G(x) - x, and the root is the limit of x <- G(x)
+    dense_limit: int = static(sizes.MOST_UNKNOWNS)
+    only_solver: int | None = static(None)  # of the fallbacks, if no other is to be compiled
+    setup_passes: int = static(0)
 
     @property
     def x(self) -> Layout:

@@ -12,10 +12,9 @@ import numpy as np
 from .._inputs.system import System
 from .._linear.vector import Vector, ratio
 from .._packing import together
-from .._transforms import is_traced
+from .._transforms import is_traced, static
 from ._contract import Iterate, Step
 from ._kaczmarz import USUAL_THETA, Averaged, has_momentum
-from ._pytree import static
 
 _LEAST_SHARE = 0.02  # of |f|^2, that a block should hold
 

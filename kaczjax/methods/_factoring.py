@@ -8,8 +8,8 @@ from typing import ClassVar
 from .._inputs.linear_solver import with_linear_solver
 from .._inputs.system import System
 from .._linear.sizes import MOST_UNKNOWNS
+from .._transforms import static
 from ._contract import Method
-from ._pytree import static
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,11 +12,6 @@ import jax
 from .._inputs.layout import Skeleton
 
 
-def static(default: Any) -> Any:
-    """An option that changes the compiled code."""
-    return dataclasses.field(default=default, metadata={"static": True})
-
-
 def all_options(kind: Any) -> list[str]:
     return [field.name for field in dataclasses.fields(kind)]
 
