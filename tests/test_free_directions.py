@@ -86,6 +86,24 @@ def test_reverse_mode_gives_what_does_not_depend_on_the_total_and_nan_for_the_re
 
 
 @pytest.mark.slow
+def test_chains_with_a_state_that_is_seldom_left():
+    def mean_state(logits, find):
+        share = find(jax.nn.softmax(logits, axis=1))
+        return share @ np.arange(8.0) / share.sum()
+
+    def by_iteration(P):
+        return kaczjax.fixed_point(lambda x: x @ P, jnp.ones(8) / 8).x
+
+    def by_elimination(P):
+        return jnp.linalg.solve(jnp.eye(8) - P.T + 1, jnp.ones(8))
+
+    slope = jax.jit(jax.grad(mean_state), static_argnums=1)
+    for seed in range(12):
+        logits = 3 * np.random.default_rng(seed).normal(size=(8, 8))
+        assert_allclose(slope(logits, by_iteration), slope(logits, by_elimination), atol=1e-7)
+
+
+@pytest.mark.slow
 def test_sinkhorn_s_potentials_move_as_those_of_iteration_do():
     def scaling(sources, xp):
         K = xp.exp(-((sources[:, None] - np.linspace(0, 1, 5)) ** 2) / 0.3)

@@ -150,7 +150,7 @@ def inversion_at(system: System, at: Linearization, accuracy: Accuracy, wanted: 
         size = J.terms(at.x.ones(), wanted)[0].max()
         blur = (blur + ratio(at.f.max_abs(), at.x.max_abs())) * (1 + ratio(1, size))
     policy = Policy(accuracy, system.eps, blur, system.structure, system.may_form_as_last_resort)
-    return invert(J, abs(at.x), policy, wanted)
+    return invert(J, abs(at.x), policy, wanted, system.is_iteration)
 
 
 class _Motion(NamedTuple):

@@ -80,9 +80,11 @@ class Inversion:
         )
 
 
-def invert(A: LinearMap, sizes: Vector, policy: Policy, wanted: Any) -> Inversion:
-    """`sizes` are those of the unknowns."""
+def invert(A: LinearMap, sizes: Vector, policy: Policy, wanted: Any, is_shifted: bool) -> Inversion:
+    """`sizes` are those of the unknowns. If A `is_shifted`, it was computed as B - I."""
     both = balance(A, sizes, wanted).scaling
+    if is_shifted:  # so each diagonal entry is off by a rounding of 1, however small it is
+        policy = policy._replace(blur=policy.blur + policy.eps * (both.rows * both.columns).max())
     if A.is_square:
         scaling, rank = both, _rank(A.scaled(both), policy, wanted)
     else:
