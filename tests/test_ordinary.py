@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import slow_after
+from helpers import second_difference, slow_after
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import spsolve
 
@@ -65,9 +65,12 @@ def test_a_fine_mesh_in_float32(n, axes, single_precision):
 @pytest.mark.slow
 @pytest.mark.parametrize(("n", "heat"), [(2000, 3.4), (5000, 1.0)])
 def test_factors_that_have_only_one_digit(n, heat, single_precision):
-    sol = kaczjax.solve(bratu, np.zeros(n), args=heat, max_passes=3000)
+    def F(u):  # its differences are exact, where the sums in `laplacian` would drown the source
+        return second_difference(u) * (n + 1) ** 2 - heat * jnp.exp(u)
+
+    sol = kaczjax.solve(F, np.zeros(n), max_passes=3000)
     assert sol.success
-    assert_near(sol.x, bratu_by_newton((n,), heat)[0], 3e-3)
+    assert_near(sol.x, bratu_by_newton((n,), heat)[0], 1e-3)
 
 
 @pytest.mark.slow

@@ -115,8 +115,10 @@ def _visit(
     steps = last.steps + stepped.astype(np.int32)
     patience = method.patience_for(system, memory, last.last_gain)
     gain, wait = patience.gain, patience.steps
-    if patience.if_held is not None:
-        gain, wait = select(system.is_held(x), patience.if_held, (gain, wait))
+    was_held = last.was_held
+    if patience.if_held is not None and was_held is not None:
+        was_held |= system.is_held(x)  # steps may lift x off its bounds for long
+        gain, wait = select(was_held, patience.if_held, (gain, wait))
     has_gained = arrived & (merit < (1 - gain) * last.mark)
     last_gain = jnp.where(has_gained, steps, last.last_gain)
 
@@ -157,6 +159,7 @@ def _visit(
             extent=last.extent + jnp.where(stepped, jnp.sqrt(step_norm2), 0),
             steps=steps,
             last_gain=last_gain,
+            was_held=None if was_held is None else was_held & ~has_gained,
         ),
         history=history.with_point(
             state.history, setup.known_root, all_steps, x, norm, is_recorded

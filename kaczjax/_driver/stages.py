@@ -26,7 +26,7 @@ from .state import Review, Search, State
 
 def begin(setup: Setup) -> State:
     system, x = setup.system, setup.system.x0()
-    first, infinite = Search.begin(x), np.asarray(np.inf, x.dtype)
+    first, infinite = Search.begin(system, x), np.asarray(np.inf, x.dtype)
     is_invalid = ~jnp.isfinite(first.extent)
     if isinstance(system.constraint, Box):  # traced bounds could not be checked earlier
         is_invalid |= is_empty(system.constraint)
@@ -132,7 +132,7 @@ def hand_over(setup: Setup, state: State) -> State:
         has_ended=np.False_,
         stage=number,
         linear=state.linear._replace(index=solver),
-        search=Search.begin(x),
+        search=Search.begin(system, x),
         review=state.review and Review.begin(system)._replace(is_open=np.False_),
     )
     return select(has_failed & has_chance, started, ended)

@@ -23,15 +23,16 @@ class Search(NamedTuple):
     mark: Any  # the merit at the last gain
     step_norm2: Any
     extent: Any  # a bound on max(|x|, 1) that costs no pass over x
+    was_held: Any  # on a bound, since the last gain; None without bounds
     shortenings: Any = np.int32(0)  # of the step
     steps: Any = np.int32(0)
     last_gain: Any = np.int32(0)  # the step at which the mark was set
     is_first: Any = np.True_  # the next iteration evaluates x itself, and takes no step
 
     @staticmethod
-    def begin(x: Vector) -> Search:
-        zero = np.zeros((), x.dtype)
-        return Search(zero + np.inf, zero + np.inf, zero, 1 + x.norm())
+    def begin(system: System, x: Vector) -> Search:
+        zero, was_held = np.zeros((), x.dtype), None if system.constraint is None else np.False_
+        return Search(zero + np.inf, zero + np.inf, zero, 1 + x.norm(), was_held)
 
 
 class Review(NamedTuple):
