@@ -171,6 +171,7 @@ class Linearized(Stepper):
             return np.ones((), d.dtype)
         size, last_size, overlap = jnp.sqrt(norm2), jnp.sqrt(at.last_step_norm2), d @ at.last_step
         swings = (overlap < -0.5 * size * last_size) & (size < last_size) & (self.most_stretch > 1)
+        swings &= at.merit > 0.5 * at.last_merit  # as across an infinite slope
         is_in_line = (swings | (overlap > 0.95 * size * last_size)) & (at.shortenings == 0)
         length = jnp.sign(overlap) * size
         return stretch(is_in_line, length, last_size, memory.stretch, self.most_stretch)
